@@ -1,0 +1,31 @@
+"""What the benchmarks share. Run each as `python -m benchmarks.NAME` from the repository's root."""
+
+import argparse
+import os
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """An argument parser with `--corpus`: a folder with musdb/, stems/ and unlabeled/."""
+    result = argparse.ArgumentParser(description=description)
+    default = os.environ.get("TACET_CORPUS", "../shared/corpus")
+    result.add_argument("--corpus", type=Path, default=default)
+    return result
+
+
+def best_time_s(work: Callable[[], object], repeats: int = 3) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table."""
+    for row in (header, ["---"] * len(header), *rows):
+        cells = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row)
+        print(f"| {' | '.join(cells)} |", flush=True)

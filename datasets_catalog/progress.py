@@ -1,0 +1,67 @@
+"""Progress of long work: a bar in a terminal, and plain lines in a log."""
+
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from datetime import timedelta
+from types import TracebackType
+from typing import Self, TypeVar
+
+import rich.progress
+from rich.console import Console
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+"""Shared with the command line's log handler, so that lines appear above the bar."""
+
+_LINE_EVERY_S = 20
+
+
+class Progress:
+    """A context in which `advance` counts up to `total`."""
+
+    def __init__(self, label: str, total: int, done: int = 0) -> None:
+        self._label, self._total, self._done, self._done_before = label, total, done, done
+        self._started = self._last_line = time.monotonic()
+        self._bar = rich.progress.Progress(
+            rich.progress.TextColumn("{task.description}", markup=False),
+            rich.progress.BarColumn(),
+            rich.progress.MofNCompleteColumn(),
+            rich.progress.TimeRemainingColumn(),
+            rich.progress.TextColumn("{task.fields[note]}", markup=False),
+            console=console,
+            transient=True,
+            redirect_stdout=False,
+            disable=not (console.is_terminal and log.isEnabledFor(logging.INFO)),
+        )
+        self._task = self._bar.add_task(label, total=total, completed=done, note="")
+
+    def __enter__(self) -> Self:
+        self._bar.start()
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if not self._bar.disable:
+            self._bar.stop()
+
+    def advance(self, count: int = 1, note: str = "") -> None:
+        self._done += count
+        self._bar.update(self._task, completed=self._done, note=note)
+        now = time.monotonic()
+        if self._bar.disable and now - self._last_line >= _LINE_EVERY_S:
+            self._last_line = now
+            each_s = (now - self._started) / max(1, self._done - self._done_before)
+            left = timedelta(seconds=round(each_s * (self._total - self._done)))
+            line = f"{self._label}: {self._done} of {self._total}, {left} left. {note}"
+            log.info(line.rstrip())
+
+
+def track(items: Sequence[T], label: str) -> Iterator[T]:
+    """Iterate over `items` and show how far it has got."""
+    with Progress(label, len(items)) as progress:
+        for item in items:
+            yield item
+            progress.advance()
