@@ -77,6 +77,13 @@ class _FilterBank(NamedTuple):
     """From high to low, in groups of one octave and one envelope length."""
     second_order: list[_Wavelet]
     low_pass: Tensor
+    """(channels, bands, 1, bins): `phi`, times each path's scale."""
+
+
+def _path_scales(first_octaves: Sequence[int], second_octaves: Sequence[int]) -> Tensor:
+    """(channels, bands). In Kymatio 0.3 a filter applied at 1 / 2^j of the rate has that gain."""
+    first = 0.5 ** torch.tensor(first_octaves)
+    return torch.stack([first, *(first * 0.5**octave for octave in second_octaves)])
 
 
 @cache
@@ -88,11 +95,12 @@ def _filter_bank(device: torch.device) -> _FilterBank:
         return wavelet._replace(gains=wavelet.gains.to(device))
 
     first = [prepared(psi, _FIRST_ORDER_RATE) for psi in psi1]
+    second = [prepared(psi, _SECOND_ORDER_RATE) for psi in psi2 if psi["j"] > 0]
     groups = itertools.groupby(first, lambda wavelet: (wavelet.octave, wavelet.n_samples))
+    scales = _path_scales([psi.octave for psi in first], [psi.octave for psi in second])
+    low_pass = scales[..., None, None] * torch.tensor(phi["levels"][0][:_FRAME_BINS])
     return _FilterBank(
-        [list(group) for _, group in groups],
-        [prepared(psi, _SECOND_ORDER_RATE) for psi in psi2 if psi["j"] > 0],
-        torch.tensor(phi["levels"][0][:_FRAME_BINS], dtype=torch.float32, device=device),
+        [list(group) for _, group in groups], second, low_pass.to(device, torch.complex64)
     )
 
 
