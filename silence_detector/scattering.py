@@ -32,15 +32,25 @@ _BLOCK_SAMPLES = _BLOCK_FRAMES * HOP_SAMPLES
 _CONTEXT_FRAMES = CONTEXT_SAMPLES // HOP_SAMPLES
 _KEPT_FRAMES = _BLOCK_FRAMES - 2 * _CONTEXT_FRAMES
 _FRAME_BINS = _BLOCK_FRAMES // 2 + 1
-_NEGLIGIBLE_GAIN = 1e-5
+_NEGLIGIBLE_GAIN = 1e-7
 
 # The modulus widens a band, so an envelope is sampled at many times its wavelet's deviation in
-# frequency. These are the least multiples that keep each path within 1% of Kymatio's on music.
-_FIRST_ORDER_RATE = 24
+# frequency. These multiples keep each path within 1% of Kymatio's on music.
+_FIRST_ORDER_RATE = 20
 _SECOND_ORDER_RATE = 10
-# Envelope samples computed at once: what stays in a CPU's cache, and what keeps a GPU busy.
-_CPU_BATCH_SAMPLES = 1 << 18
-_GPU_BATCH_SAMPLES = 1 << 25
+_CHEAP_SAMPLES_PER_FRAME = 8
+"""An envelope this slow costs so little that it is not slowed further."""
+
+
+class _Batch(NamedTuple):
+    """How much is computed at once."""
+
+    blocks: int
+    envelope_samples: int
+
+
+_CPU_BATCH = _Batch(24, 1 << 19)  # stays in the cache
+_GPU_BATCH = _Batch(256, 1 << 25)  # launches few kernels
 
 
 class _Wavelet(NamedTuple):
@@ -54,9 +64,9 @@ class _Wavelet(NamedTuple):
 
 
 def _envelope_length(sigma: float, octave: int, rate: float) -> int:
-    """The first of 1, 2, 3, 4, 6, 8, 12, ... samples a frame that is enough, or Kymatio's own."""
-    needed = rate * sigma * HOP_SAMPLES
-    enough = min(factor * 2 ** max(0, math.ceil(math.log2(needed / factor))) for factor in (2, 3))
+    """The first of 8, 12, 16, 24, 32, ... samples a frame that is enough, or Kymatio's own."""
+    needed = max(rate * sigma * HOP_SAMPLES, _CHEAP_SAMPLES_PER_FRAME)
+    enough = min(factor * 2 ** math.ceil(math.log2(needed / factor)) for factor in (2, 3))
     return _BLOCK_FRAMES * min(enough, HOP_SAMPLES >> octave)
 
 
@@ -178,10 +188,13 @@ class Scattering(nn.Module):
                 f"samples, not {tuple(audio.shape)}."
             )
         bank = _filter_bank(audio.device)
-        batch_samples = _CPU_BATCH_SAMPLES if audio.is_cpu else _GPU_BATCH_SAMPLES
+        batch = _CPU_BATCH if audio.is_cpu else _GPU_BATCH
         blocks = _blocks(audio.float())
-        result = blocks.new_empty(len(audio), N_CHANNELS, N_BANDS, blocks.shape[1], _KEPT_FRAMES)
-        frames = torch.cat([_scatter_blocks(b, bank, batch_samples) for b in blocks.flatten(0, 1).split(16)], 2)
-        result[:] = frames.unflatten(2, blocks.shape[:2]).movedim(2, 0)
+        result = blocks.new_empty(len(audio), N_CHANNELS, N_BANDS, audio.shape[-1] // HOP_SAMPLES)
+        places = (place for clip in result for place in clip.split(_KEPT_FRAMES, dim=-1))
+        for some in blocks.flatten(0, 1).split(batch.blocks):
+            for frames in _scatter_blocks(some, bank, batch.envelope_samples).unbind(2):
+                place = next(places)
+                place.copy_(frames[..., : place.shape[-1]])
         # Rounding leaves tiny negative values beside silence, and callers take logarithms.
-        return result.flatten(-2)[..., : audio.shape[-1] // HOP_SAMPLES].clamp_min(0)
+        return result.clamp_min_(0)
