@@ -1,0 +1,1 @@
+"""Scores of separated stems: with references, as museval computes them, and without."""

@@ -1,0 +1,147 @@
+"""The scores of one track, and museval's JSON file for them."""
+
+import json
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from datasets_catalog.errors import DataError, UsageError
+from datasets_catalog.files import check_format, write_text
+from datasets_catalog.units import SAMPLE_RATE, Decibels
+
+FORMAT_VERSION = 1
+FRAME_METRICS = ("SDR", "ISR", "SIR", "SAR")
+WHOLE_SONG_SDR = "MDX_SDR"
+"""The whole-song SDR of the Music Demixing challenges."""
+_DECIMALS = 5
+
+
+@dataclass(frozen=True)
+class TrackScores:
+    """Scores in dB. What was not computed, is not defined or is infinite is NaN, as in museval."""
+
+    frames: Mapping[str, Mapping[str, NDArray[np.float64]]]
+    """By source, then by metric: one value per second."""
+    mdx_sdr: Mapping[str, Decibels] = field(default_factory=dict)
+    """By source: the whole-song SDR of the Music Demixing challenges."""
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        return tuple(self.frames)
+
+    def median(self, metric: str = "SDR") -> dict[str, Decibels]:
+        """Each source's median over frames; for "MDX_SDR", its one value."""
+        if check_metric(metric) == WHOLE_SONG_SDR:
+            return {source: self.mdx_sdr.get(source, math.nan) for source in self.frames}
+        return {
+            source: finite_median(metrics[check_metric(metric)])
+            for source, metrics in self.frames.items()
+        }
+
+
+def check_metric(metric: str) -> str:
+    """The metric's name as files spell it."""
+    name, names = metric.upper().replace("-", "_"), (*FRAME_METRICS, WHOLE_SONG_SDR)
+    if name not in names:
+        raise UsageError(f"There is no metric {metric!r}: use one of {', '.join(names)}.")
+    return name
+
+
+def finite_median(values: Iterable[float]) -> float:
+    finite = [value for value in values if math.isfinite(value)]
+    return float(np.median(finite)) if finite else math.nan
+
+
+def score_track(
+    references: NDArray,
+    estimates: NDArray,
+    sources: Sequence[str],
+    *,
+    metrics: Literal["sdr", "all"] = "sdr",
+    engine: Literal["torch", "museval"] = "torch",
+    sample_rate: int = SAMPLE_RATE,
+) -> TrackScores:
+    """Score (sources, channels, samples) with BSSEval v4.
+
+    A source whose reference or estimate is all zeros is NaN, and the others are scored without it.
+    """
+    from separator.metrics import bsseval  # Reading scores needs no torch.
+
+    if metrics not in ("sdr", "all") or engine not in ("torch", "museval"):
+        raise UsageError(
+            f"The metrics are sdr or all, and the engine torch or museval: not {metrics}, {engine}."
+        )
+    references, estimates = np.asarray(references), np.asarray(estimates)
+    if len(sources) != len(references):
+        raise ValueError(f"There are {len(references)} references for the sources {sources}.")
+    if engine == "museval":
+        from separator.metrics.museval_engine import museval_metrics
+
+        found = museval_metrics(references, estimates, sample_rate)
+    elif metrics == "all":
+        found = bsseval.framewise_metrics(references, estimates, sample_rate)
+    else:
+        found = {"SDR": bsseval.framewise_sdr(references, estimates, sample_rate)}
+    table = np.full((len(sources), len(FRAME_METRICS), found["SDR"].shape[-1]), np.nan)
+    for index, name in enumerate(FRAME_METRICS if metrics == "all" else ["SDR"]):
+        table[:, index] = np.where(np.isfinite(found[name]), found[name], np.nan)
+    frames = [dict(zip(FRAME_METRICS, rows, strict=True)) for rows in table]
+    mdx_sdr = bsseval.whole_song_sdr(references, estimates).tolist()
+    return TrackScores(
+        dict(zip(sources, frames, strict=True)), dict(zip(sources, mdx_sdr, strict=True))
+    )
+
+
+def write_scores(path: Path, scores: TrackScores) -> None:
+    """Write museval's JSON. The whole-song SDR is under a key that museval's readers pass over."""
+    targets = [
+        {"name": source, "frames": _frame_records(metrics)}
+        for source, metrics in scores.frames.items()
+    ]
+    mdx_sdr = {source: round(value, _DECIMALS) for source, value in scores.mdx_sdr.items()}
+    content = {"format_version": FORMAT_VERSION, WHOLE_SONG_SDR: mdx_sdr, "targets": targets}
+    write_text(path, json.dumps(content, indent=2) + "\n")
+
+
+def _frame_records(metrics: Mapping[str, NDArray[np.float64]]) -> list[dict[str, Any]]:
+    return [
+        {
+            "time": float(second),
+            "duration": 1.0,
+            "metrics": {
+                name: round(float(metrics[name][second]), _DECIMALS) for name in FRAME_METRICS
+            },
+        }
+        for second in range(len(metrics["SDR"]))
+    ]
+
+
+def read_scores(path: Path) -> TrackScores:
+    """Read a file that `write_scores` or museval wrote."""
+    try:
+        return parse_scores(path.read_bytes(), path)
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {str(error.strerror).lower()}.") from error
+
+
+def parse_scores(content: bytes, path: Path) -> TrackScores:
+    """The scores in a file's `content`. `path` is for messages."""
+    try:
+        record = json.loads(content)
+        check_format(path, record.get("format_version", FORMAT_VERSION), FORMAT_VERSION)
+        frames = {
+            str(target["name"]): {
+                name: np.array([frame["metrics"].get(name) for frame in target["frames"]], float)
+                for name in FRAME_METRICS
+            }
+            for target in record["targets"]
+        }
+        mdx_sdr = {name: float(value) for name, value in record.get(WHOLE_SONG_SDR, {}).items()}
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+        raise DataError(f"{path} is damaged, or does not hold scores in museval's form.") from error
+    return TrackScores(frames, mdx_sdr)

@@ -1,0 +1,143 @@
+"""From folders of museval's JSON to the table that papers print."""
+
+import logging
+import lzma
+import math
+import statistics
+import tarfile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from datasets_catalog.errors import DataError
+from datasets_catalog.files import printable
+from datasets_catalog.songs import DEFAULT_SOURCES
+from datasets_catalog.units import Decibels
+from separator.metrics.scores import check_metric, finite_median, parse_scores
+
+log = logging.getLogger(__name__)
+
+_ALL_TITLES = {"all_mean": "All (mean)", "all_median": "All (median)"}
+_SUBSETS = ("test", "train", "valid")
+_MAX_FILE_BYTES = 1 << 27
+
+_Medians = dict[str, dict[str, Decibels]]
+"""By track, then by source."""
+
+
+def track_medians(folder: Path, metric: str = "SDR") -> pd.DataFrame:
+    """One system's medians over frames: a row per track and a column per source.
+
+    The JSON files are in `folder`, or in its `test` folder.
+    """
+    systems, _ = read_systems(folder, metric)
+    if len(systems) > 1:
+        raise DataError(f"{folder} holds several sets of scores: choose from {', '.join(systems)}.")
+    return next(iter(systems.values()))
+
+
+def read_systems(path: Path, metric: str = "SDR") -> tuple[dict[str, pd.DataFrame], int]:
+    """`track_medians` of each system in a folder or tar archive, and how many files were bad.
+
+    Each folder of JSON files is a system. Subsets are never pooled: `NAME/test` is called `NAME`,
+    and `NAME/train` keeps that name.
+    """
+    metric = check_metric(metric)
+    systems: dict[str, _Medians] = {}
+    n_bad = 0
+    for file, content in _json_files(path):
+        try:
+            medians = parse_scores(content, file).median(metric)
+        except DataError as error:
+            log.warning("%s It is left out.", error)
+            n_bad += 1
+            continue
+        systems.setdefault(_system_name(file.parent, path), {})[file.stem] = medians
+    if not systems:
+        raise DataError(f"There are no scores in {path}: `tacet score` writes them.")
+    return {name: _to_frame(systems[name]) for name in sorted(systems)}, n_bad
+
+
+def summarize(medians: pd.DataFrame) -> dict[str, Decibels]:
+    """Each source's median over tracks, and both meanings of "All".
+
+    "all_mean" is the mean of the sources' medians, as in recent papers. "all_median" is the median
+    of all tracks and sources together, as in the 2019 paper. Both pass over what is NaN.
+    """
+    by_source = {str(source): finite_median(medians[source]) for source in medians}
+    scored = [value for value in by_source.values() if math.isfinite(value)]
+    return {
+        **by_source,
+        "all_mean": statistics.fmean(scored) if scored else math.nan,
+        "all_median": finite_median(medians.to_numpy().ravel()),
+    }
+
+
+def format_table(rows: Mapping[str, Mapping[str, Decibels]]) -> str:
+    """A Markdown table of `summarize`'s results, one row per system."""
+    columns = list(dict.fromkeys([*_ALL_TITLES, *(key for row in rows.values() for key in row)]))
+    return markdown_table(
+        ["", *(_ALL_TITLES.get(column, column) for column in columns)],
+        [[name, *(row.get(column, math.nan) for column in columns)] for name, row in rows.items()],
+    )
+
+
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> str:
+    """An aligned table. Numbers get two decimals, and NaN a dash."""
+    lines = [[_cell(value) for value in row] for row in (header, *rows)]
+    widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])])
+    padded = ([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])] for line in lines)
+    return "\n".join(f"| {' | '.join(line)} |" for line in padded)
+
+
+def _cell(value: str | float) -> str:
+    if isinstance(value, str):
+        text = printable(value).replace("|", "\\|")
+        return "".join(" " if character < " " else character for character in text)
+    return "-" if math.isnan(value) else f"{value:.2f}"
+
+
+def _to_frame(medians: _Medians) -> pd.DataFrame:
+    frame = pd.DataFrame.from_dict(medians, orient="index", dtype=float).sort_index()
+    if "other" in frame:  # Then the accompaniment is a sum of sources, not one more.
+        frame = frame.drop(columns="accompaniment", errors="ignore")
+    if set(frame) == set(DEFAULT_SOURCES):
+        frame = frame[list(DEFAULT_SOURCES)]
+    return frame.rename_axis("track")
+
+
+def _system_name(folder: Path, root: Path) -> str:
+    whole = (root.resolve() / folder.relative_to(root)).parts
+    parts = folder.relative_to(root).parts
+    if len(parts) < 2 and whole[-1] in _SUBSETS:
+        parts = whole[-2:]
+    return "/".join(parts[:-1] if parts[-1:] == ("test",) else parts) or whole[-1]
+
+
+def _json_files(path: Path) -> Iterator[tuple[Path, bytes]]:
+    if path.is_dir():
+        for file in sorted(path.rglob("*")):
+            if _is_json_name(file.name) and file.is_file():
+                yield file, file.read_bytes()
+    elif not path.is_file():
+        raise DataError(f"There is no folder {path}: check the path.")
+    else:
+        yield from _archived_json_files(path)
+
+
+def _archived_json_files(path: Path) -> Iterator[tuple[Path, bytes]]:
+    try:
+        with tarfile.open(path) as archive:
+            for member in archive:
+                file = path / member.name.lstrip("/")
+                if member.isfile() and _is_json_name(file.name):
+                    content = archive.extractfile(member)
+                    yield file, content.read(_MAX_FILE_BYTES) if content else b""
+    except (tarfile.TarError, EOFError, lzma.LZMAError) as error:
+        raise DataError(f"{path} is neither a folder nor an intact tar archive.") from error
+
+
+def _is_json_name(name: str) -> bool:
+    return name.lower().endswith(".json") and not name.startswith("._")
