@@ -1,0 +1,165 @@
+"""Recognise a held-out song in a collection by its sound.
+
+The signs of a soundprint's frame are a key. Keys that a file shares with a song vote for an
+alignment of the two, and the likeliest alignments are then compared frame by frame. Only that
+comparison decides, so shared samples or a shared tempo do not make a match.
+"""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save
+
+from datasets_catalog.errors import FormatError
+from datasets_catalog.files import check_format, replacing
+from datasets_catalog.soundprint import (
+    FRAMES_PER_S,
+    N_VALUES,
+    NORM,
+    Soundprint,
+    soundprint,
+    soundprint_chunks,
+)
+from datasets_catalog.units import Audio
+
+FORMAT_VERSION = 1
+MATCH_SIMILARITY = 0.7
+"""The mean cosine between aligned frames from which two recordings are the same."""
+
+# Two recordings must agree for 15 s, or for nearly all of the shorter one, but at least for 4 s.
+_EVIDENCE_FRAMES = round(15 * FRAMES_PER_S)
+_NEARLY_ALL = 0.85
+_LEAST_EVIDENCE_FRAMES = round(4 * FRAMES_PER_S)
+
+_SEGMENT_FRAMES = 4 * _EVIDENCE_FRAMES
+_KEY_BITS = 20
+_MAX_HITS_PER_KEY = 128
+_MAX_ALIGNMENTS = 16
+
+
+class Resemblance(NamedTuple):
+    name: str
+    similarity: float
+    """1 for the same recording, near 0 for unrelated ones."""
+
+
+class OverlapIndex:
+    """The songs that must not be mined. All audio is (samples,) of mono float32 at 16 kHz.
+
+    A copy is recognised if it is trimmed, part of a longer file, quieter, equalised or re-encoded;
+    not if its speed or pitch was changed.
+    """
+
+    def __init__(self, names: Sequence[str], frames: Soundprint, ends: NDArray[np.int64]) -> None:
+        """`frames` holds the songs' soundprints end to end; `ends` says where each one stops."""
+        self.names = tuple(names)
+        self._frames = frames
+        self._ends = ends
+        self._songs = np.split(frames, ends[:-1])
+        positions, keys = _keys(frames)
+        self._n_active = np.diff(np.searchsorted(positions, ends), prepend=0)
+        order = np.argsort(keys, kind="stable")
+        self._keys, self._positions = keys[order], positions[order]
+
+    @classmethod
+    def build(cls, songs: Iterable[tuple[str, Audio]]) -> Self:
+        """Index (name, audio) pairs, holding one song's audio at a time."""
+        names, prints = [], []
+        for name, audio in songs:
+            names.append(name)
+            prints.append(soundprint(audio))
+        frames = np.concatenate([np.empty((0, N_VALUES), np.int8), *prints])
+        return cls(names, frames, np.cumsum([len(song) for song in prints], dtype=np.int64))
+
+    def save(self, path: Path) -> None:
+        """Write a safetensors file."""
+        record = json.dumps({"format_version": FORMAT_VERSION, "names": self.names})
+        with replacing(path) as partial:
+            partial.write_bytes(
+                save({"frames": self._frames, "ends": self._ends}, {"tacet": record})
+            )
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        try:
+            with safe_open(path, "numpy") as file:
+                record = json.loads((file.metadata() or {})["tacet"])
+                check_format(path, record.get("format_version"), FORMAT_VERSION)
+                return cls(record["names"], file.get_tensor("frames"), file.get_tensor("ends"))
+        except (SafetensorError, KeyError, ValueError) as error:
+            raise FormatError(
+                f"{path} is not a whole index of held-out songs ({error}): restore or delete it."
+            ) from error
+
+    def match(self, blocks: Iterable[Audio]) -> str | None:
+        """The name of a song that is heard in consecutive `blocks`. Reading stops at a match."""
+        matches = (r.name for r in self.resemblances(blocks) if r.similarity >= MATCH_SIMILARITY)
+        return next(matches, None)
+
+    def resemblances(self, blocks: Iterable[Audio]) -> Iterator[Resemblance]:
+        """For each minute or so of `blocks`, the most similar song, if any shares a key with it."""
+        if not len(self._keys):
+            return
+        for segment in _segments(soundprint_chunks(blocks)):
+            positions, keys = _keys(segment)
+            found = []
+            for song, offset in self._alignments(positions, keys):
+                shorter = min(len(positions), self._n_active[song])
+                n_frames = np.clip(_NEARLY_ALL * shorter, _LEAST_EVIDENCE_FRAMES, _EVIDENCE_FRAMES)
+                similarity = _similarity(segment, self._songs[song], offset, int(n_frames))
+                found.append(Resemblance(self.names[song], similarity))
+            if found:
+                yield max(found, key=lambda resemblance: resemblance.similarity)
+
+    def _alignments(
+        self, positions: NDArray[np.intp], keys: NDArray[np.int32]
+    ) -> Iterator[tuple[int, int]]:
+        """The (song, frame of that song where the segment starts) with the most equal keys."""
+        first = np.searchsorted(self._keys, keys)
+        counts = np.minimum(np.searchsorted(self._keys, keys, "right") - first, _MAX_HITS_PER_KEY)
+        entries = np.repeat(first - (counts.cumsum() - counts), counts) + np.arange(counts.sum())
+        hits = self._positions[entries]
+        songs = np.searchsorted(self._ends, hits, "right")
+        starts = hits - np.repeat(positions, counts)
+        # One integer for each pair, as `unique` is slow on rows.
+        pairs, votes = np.unique(starts * len(self.names) + songs, return_counts=True)
+        for pair in pairs[np.argsort(-votes, kind="stable")[:_MAX_ALIGNMENTS]].tolist():
+            start, song = divmod(pair, len(self.names))
+            yield song, start - (int(self._ends[song]) - len(self._songs[song]))
+
+
+def _keys(frames: Soundprint) -> tuple[NDArray[np.intp], NDArray[np.int32]]:
+    """The positions of the frames that are not silent or steady, and their keys."""
+    positions = np.flatnonzero(frames.any(1))
+    signs = np.packbits(frames[positions] > 0, axis=1).view(">u4")[:, 0]
+    return positions, ((signs >> 4) % (1 << _KEY_BITS)).astype(np.int32)
+
+
+def _segments(chunks: Iterable[Soundprint]) -> Iterator[Soundprint]:
+    """Join chunks into segments that overlap, so that any stretch of evidence is whole in one."""
+    segment = np.empty((0, N_VALUES), np.int8)
+    for chunk in chunks:
+        if len(segment) >= _SEGMENT_FRAMES:
+            yield segment
+            segment = segment[-round(_EVIDENCE_FRAMES / _NEARLY_ALL) :]
+        segment = np.concatenate([segment, chunk])
+    yield segment
+
+
+def _similarity(segment: Soundprint, song: Soundprint, offset: int, n_frames: int) -> float:
+    """The best mean cosine over `n_frames` in a row, with `segment[0]` at `song[offset]`.
+
+    Frames in which neither has anything to say are passed over.
+    """
+    segment, song = segment[max(0, -offset) :], song[max(0, offset) :]
+    segment, song = segment[: len(song)], song[: len(segment)]
+    products = np.einsum("tv,tv->t", segment, song, dtype=np.int32)[(segment | song).any(1)]
+    if len(products) < n_frames:
+        return 0.0
+    sums = np.concatenate([[0], products.cumsum()])
+    return float((sums[n_frames:] - sums[:-n_frames]).max() / (n_frames * NORM**2))
