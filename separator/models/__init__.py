@@ -1,0 +1,1 @@
+"""The separators of the papers, one file each, behind one interface."""

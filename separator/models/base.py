@@ -1,0 +1,79 @@
+"""What every separator shares: lengths, padding, normalisation and mixture consistency."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from datasets_catalog.errors import UsageError, did_you_mean
+from datasets_catalog.units import CHANNELS, Seconds
+from separator.models.settings import ModelSettings
+
+_SILENT_STD = 1e-5
+
+
+def center_crop(x: Tensor, length: int, dim: int = -1) -> Tensor:
+    excess = x.shape[dim] - length
+    return x.narrow(dim, excess // 2, length) if excess else x
+
+
+class SeparationModel(nn.Module):
+    """A network, made to separate 44.1 kHz stereo audio of any length.
+
+    `network` maps (batch, channels, samples) to (batch, sources, channels, samples). It may have:
+
+    - `valid_length(n_samples)`: the length of input that it needs to give at least `n_samples`.
+      Its output may then be shorter than its input, and is centred on it.
+    - `max_segment_s`: the longest chunk that it separates well.
+    """
+
+    def __init__(self, network: nn.Module, settings: ModelSettings, sources: Sequence[str]) -> None:
+        super().__init__()
+        if settings.remainder and settings.remainder not in sources:
+            raise UsageError(
+                f"The setting remainder is {settings.remainder!r}, which is not one of the sources "
+                f"({', '.join(sources)}).{did_you_mean(settings.remainder, sources)}"
+            )
+        self.network = network
+        self.settings = ModelSettings.model_validate(settings.architecture())
+        self.sources = tuple(sources)
+        self.max_segment_s: Seconds | None = getattr(network, "max_segment_s", None)
+
+    def forward(self, mixture: Tensor) -> Tensor:
+        """(batch, channels, samples) to (batch, sources, channels, samples), in the same dtype."""
+        if mixture.ndim != 3 or mixture.shape[1] != CHANNELS or not mixture.shape[2]:
+            raise ValueError(
+                f"A mixture is (batch, {CHANNELS}, samples) with at least one sample, "
+                f"not {tuple(mixture.shape)}."
+            )
+        if self.settings.normalize:
+            scale = mixture.std(dim=(1, 2), keepdim=True).clamp_min(_SILENT_STD)
+            estimates = self._estimate(mixture / scale) * scale[:, None]
+        else:
+            estimates = self._estimate(mixture)
+
+        if self.settings.remainder:
+            index = self.sources.index(self.settings.remainder)
+            before, after = estimates[:, :index], estimates[:, index + 1 :]
+            remainder = mixture - before.sum(dim=1) - after.sum(dim=1)
+            return torch.cat([before, remainder[:, None], after], dim=1)
+        if self.settings.consistent:
+            residual = mixture - estimates.sum(dim=1)
+            return estimates + (residual / len(self.sources))[:, None]
+        return estimates
+
+    def _estimate(self, mixture: Tensor) -> Tensor:
+        batch, _, n_samples = mixture.shape
+        valid_length = getattr(self.network, "valid_length", None)
+        excess = valid_length(n_samples) - n_samples if valid_length else 0
+        output = self.network(F.pad(mixture, (excess // 2, excess - excess // 2)))
+
+        leading = (batch, len(self.sources), CHANNELS)
+        found = tuple(output.shape) if isinstance(output, Tensor) else None
+        if not found or found[:-1] != leading or found[-1] < n_samples:
+            raise UsageError(
+                f"The model {self.settings.model} returned {found or type(output).__name__}, and "
+                f"must return (batch, sources, channels, samples): here {(*leading, n_samples)}."
+            )
+        return center_crop(output, n_samples).to(mixture.dtype).contiguous()

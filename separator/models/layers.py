@@ -1,0 +1,110 @@
+"""Convolutions over (batch, time, channels), a layout that is much faster with few channels.
+
+Each holds the parameters of the torch layer that it names, and computes the same function.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+
+def _convolve(
+    x: Tensor, weight: Tensor, bias: Tensor, stride: int = 1, padding: int = 0, dilation: int = 1
+) -> Tensor:
+    """`conv1d` over (batch, time, channels). Only `conv2d` has kernels for that layout."""
+    if weight.shape[-1] == 1:
+        return F.linear(x, weight.squeeze(-1), bias)
+    image = x.unsqueeze(1).permute(0, 3, 1, 2)
+    image = F.conv2d(image, weight.unsqueeze(2), bias, (1, stride), (0, padding), (1, dilation))
+    return image.permute(0, 2, 3, 1).squeeze(1)
+
+
+class _Rescalable(nn.Module):
+    """A layer whose weight may be stored at another scale than the one at which it acts."""
+
+    weight: Tensor
+    bias: Tensor
+    gain: Tensor | None
+
+    def _acting_weight(self) -> Tensor:
+        # Scaling the weight equals scaling the output, and touches far fewer numbers.
+        return self.weight if self.gain is None else self.weight * self.gain
+
+
+class Conv(_Rescalable):
+    """`nn.Conv1d`."""
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        kernel: int,
+        stride: int = 1,
+        padding: int = 0,
+        dilation: int = 1,
+    ) -> None:
+        super().__init__()
+        initial = nn.Conv1d(inputs, outputs, kernel)
+        self.weight, self.bias = initial.weight, initial.get_parameter("bias")
+        self.register_buffer("gain", None)
+        self.geometry = (stride, padding, dilation)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _convolve(x, self._acting_weight(), self.bias, *self.geometry)
+
+
+class ConvGLU(Conv):
+    """`nn.Conv1d` to twice `outputs` channels, then `nn.GLU`."""
+
+    def __init__(self, inputs: int, outputs: int, kernel: int, padding: int = 0) -> None:
+        super().__init__(inputs, 2 * outputs, kernel, padding=padding)
+
+    def forward(self, x: Tensor) -> Tensor:
+        # Two convolutions give contiguous halves, on which the gate is several times as fast.
+        value, gate = (
+            _convolve(x, weight, bias, *self.geometry)
+            for weight, bias in zip(self._acting_weight().chunk(2), self.bias.chunk(2), strict=True)
+        )
+        return value * gate.sigmoid()
+
+
+class ConvTranspose(_Rescalable):
+    """`nn.ConvTranspose1d`, whose kernel is a multiple of its stride."""
+
+    def __init__(self, inputs: int, outputs: int, kernel: int, stride: int) -> None:
+        super().__init__()
+        initial = nn.ConvTranspose1d(inputs, outputs, kernel)
+        self.weight, self.bias = initial.weight, initial.get_parameter("bias")
+        self.register_buffer("gain", None)
+        self.stride = stride
+
+    def forward(self, x: Tensor) -> Tensor:
+        # A plain convolution computes `stride` consecutive output steps as its channels, and in
+        # this layout those already lie in the order of time.
+        inputs, outputs, kernel = self.weight.shape
+        taps = kernel // self.stride
+        weight = self._acting_weight().reshape(inputs, outputs, taps, self.stride)
+        weight = weight.permute(3, 1, 0, 2).flip(-1).reshape(-1, inputs, taps)
+        steps = _convolve(x, weight, self.bias.repeat(self.stride), padding=taps - 1)
+        return steps.reshape(len(x), -1, outputs)
+
+
+@torch.no_grad()
+def rescale_weights(network: nn.Module, reference: float, *, keep_function: bool) -> None:
+    """Replace each convolution's w by w / √α, where α = std(w) / reference.
+
+    With `keep_function`, the layer multiplies by √α again, so only Adam's steps change in size.
+    """
+    for layer in network.modules():
+        if isinstance(layer, _Rescalable):
+            gain = layer.weight.new_ones(())
+            if not layer.weight.is_meta and layer.weight.numel() > 1:
+                gain = (layer.weight.std() / reference).sqrt()
+                layer.weight /= gain
+            if keep_function:
+                layer.gain = gain
+
+
+def split_sources(x: Tensor, channels: int) -> Tensor:
+    """(batch, time, sources × channels) to (batch, sources, channels, time)."""
+    return x.transpose(1, 2).unflatten(1, (-1, channels))

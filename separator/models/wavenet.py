@@ -1,0 +1,71 @@
+"""The non-causal WaveNet of Francesc Lluís's thesis on music source separation.
+
+Inside the network, tensors are (batch, time, channels). No convolution is padded.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from datasets_catalog.units import CHANNELS
+from separator.models.base import center_crop
+from separator.models.layers import Conv, split_sources
+from separator.models.settings import WaveNetSettings
+
+
+class _ResidualLayer(nn.Module):
+    def __init__(self, channels: int, dilation: int, last: bool) -> None:
+        super().__init__()
+        self.filter = Conv(channels, channels, 3, dilation=dilation)
+        self.gate = Conv(channels, channels, 3, dilation=dilation)
+        self.skip = Conv(channels, channels, 1)
+        self.residual = None if last else Conv(channels, channels, 1)
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The next layer's input, and the skip connection."""
+        z = self.filter(x).tanh() * self.gate(x).sigmoid()
+        if self.residual is not None:
+            x = center_crop(x, z.shape[1], dim=1) + self.residual(z)
+        return x, self.skip(z)
+
+
+class WaveNet(nn.Module):
+    """Stacks of dilated, gated convolutions that look as far ahead as back."""
+
+    def __init__(self, settings: WaveNetSettings, n_sources: int) -> None:
+        super().__init__()
+        channels, (wide, narrow) = settings.channels, settings.final_channels
+        dilations = [2**i for i in range(settings.layers)] * settings.stacks
+        self.input = Conv(CHANNELS, channels, 3)
+        self.layers = nn.ModuleList(
+            _ResidualLayer(channels, dilation, last=n == len(dilations))
+            for n, dilation in enumerate(dilations, start=1)
+        )
+        self.output = nn.Sequential(
+            nn.ReLU(),
+            Conv(channels, wide, 3),
+            nn.ReLU(),
+            Conv(wide, narrow, 3),
+            Conv(narrow, n_sources * CHANNELS, 1),
+        )
+        self.target_field = settings.target_field
+        # Each convolution of size 3 sees its dilation further on each side; three are not dilated.
+        self.receptive_field = 1 + 2 * (sum(dilations) + 3)
+
+    def valid_length(self, n_samples: int) -> int:
+        return self.receptive_field + n_samples - 1
+
+    def forward(self, mixture: Tensor) -> Tensor:
+        """(batch, channels, samples) to (batch, sources, channels, samples less the context)."""
+        x = mixture.transpose(1, 2)
+        starts = range(0, x.shape[1] - self.receptive_field + 1, self.target_field)
+        fragment = self.valid_length(self.target_field)
+        fields = [self._target_field(x[:, start : start + fragment]) for start in starts]
+        return split_sources(torch.cat(fields, dim=1), CHANNELS)
+
+    def _target_field(self, fragment: Tensor) -> Tensor:
+        x = self.input(fragment.contiguous())
+        skips = None
+        for layer in self.layers:
+            x, skip = layer(x)
+            skips = skip if skips is None else center_crop(skips, skip.shape[1], dim=1) + skip
+        return self.output(skips)
