@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from datasets_catalog.stem_names import Term, lineage, named_instrument
+from datasets_catalog.stem_words import WHOLE_SOURCES
 from datasets_catalog.user_tables import fold
 
 
@@ -18,27 +19,6 @@ def typed_source(text: str, sources: Sequence[str]) -> str | None:
         if fold(text) in (fold(source), fold(source).removesuffix("s")):
             return source
     term = named_instrument(text)
-    if term and term.text in _WHOLE_SOURCE_WORDS and len(text.split()) == 1:
+    if term and term.text in WHOLE_SOURCES.split() and len(text.split()) == 1:
         return own_source(term, sources)
     return None
-
-
-_WHOLE_SOURCE_WORDS = frozenset(
-    [
-        "vox",
-        "voice",
-        "singing",
-        "gesang",
-        "voix",
-        "chant",
-        "voz",
-        "voce",
-        "schlagzeug",
-        "batterie",
-        "bateria",
-        "batteria",
-        "basse",
-        "bajo",
-        "basso",
-    ]
-)

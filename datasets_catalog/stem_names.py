@@ -2,7 +2,7 @@
 
 import difflib
 import functools
-import os
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
@@ -204,7 +204,8 @@ def _without_shared_start(files: list[Words], step: int = 1) -> list[Words]:
     stems = [words for words in files if words and not _is_no_stem(words[::step])]
     if len(set(stems)) < 2:
         return files
-    shared = tuple(os.path.commonprefix([list(words) for words in stems]))
+    columns = itertools.takewhile(lambda column: len(set(column)) == 1, zip(*stems, strict=False))
+    shared = tuple(column[0] for column in columns)
     remainders = [words[len(shared) :][::step] for words in stems]
     # In "Gtr L" and "Gtr R", or "Bass Drum" and "Bass Guitar", the shared word is no title.
     if not any(any(_scan(words)) for words in remainders) or (

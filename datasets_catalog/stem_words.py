@@ -154,3 +154,9 @@ QUALIFIERS = """
 
 CONTAINERS = "stem track audio file wav multitrack export raw dry wet bounce"
 """What a song's sub-folders are called, apart from instruments."""
+
+WHOLE_SOURCES = """
+    vox voice singing gesang voix chant voz voce schlagzeug batterie bateria batteria basse bajo
+    basso
+"""
+"""Other names for a whole source. "No kick" does not say that the drums rest; "no vox" will do."""

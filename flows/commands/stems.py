@@ -19,9 +19,7 @@ def stems(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     overrides: Annotated[
         Path | None,
-        typer.Option(
-            help="A CSV of path,source that outranks the rules, if not DIR/overrides.csv."
-        ),
+        typer.Option(help="A CSV of path,source to settle files, if not DIR/overrides.csv."),
     ] = None,
     sources: Annotated[
         str | None,
