@@ -2,7 +2,8 @@
 
 The signs of a soundprint's frame are a key. Keys that a file shares with a song vote for an
 alignment of the two, and the likeliest alignments are then compared frame by frame. Only that
-comparison decides, so shared samples or a shared tempo do not make a match.
+comparison decides, so shared samples or a shared tempo do not make a match. A shared track does,
+if it drowns everything else in both.
 """
 
 import json
@@ -31,15 +32,20 @@ FORMAT_VERSION = 1
 MATCH_SIMILARITY = 0.7
 """The mean cosine between aligned frames from which two recordings are the same."""
 
+_STRIDE = 4
+"""Songs are indexed at every frame, so one frame in four of a file finds the alignment."""
+
 # Two recordings must agree for 15 s, or for nearly all of the shorter one, but at least for 4 s.
-_EVIDENCE_FRAMES = round(15 * FRAMES_PER_S)
+_EVIDENCE_FRAMES = round(15 * FRAMES_PER_S / _STRIDE)
 _NEARLY_ALL = 0.85
-_LEAST_EVIDENCE_FRAMES = round(4 * FRAMES_PER_S)
+_LEAST_EVIDENCE_FRAMES = round(4 * FRAMES_PER_S / _STRIDE)
 
 _SEGMENT_FRAMES = 4 * _EVIDENCE_FRAMES
 _KEY_BITS = 20
+_DOUBTFUL_BITS = 5
 _MAX_HITS_PER_KEY = 128
 _MAX_ALIGNMENTS = 16
+_NO_FRAMES = np.empty((0, N_VALUES), np.int8)
 
 
 class Resemblance(NamedTuple):
@@ -55,26 +61,22 @@ class OverlapIndex:
     not if its speed or pitch was changed.
     """
 
-    def __init__(self, names: Sequence[str], frames: Soundprint, ends: NDArray[np.int64]) -> None:
-        """`frames` holds the songs' soundprints end to end; `ends` says where each one stops."""
-        self.names = tuple(names)
-        self._frames = frames
-        self._ends = ends
+    def __init__(self, songs: Sequence[tuple[str, Soundprint]]) -> None:
+        self.names = tuple(name for name, _ in songs)
+        self._frames = frames = np.concatenate([_NO_FRAMES, *(song for _, song in songs)])
+        self._ends = ends = np.cumsum([len(song) for _, song in songs], dtype=np.int64)
         self._songs = np.split(frames, ends[:-1])
-        positions, keys = _keys(frames)
-        self._n_active = np.diff(np.searchsorted(positions, ends), prepend=0)
-        order = np.argsort(keys, kind="stable")
-        self._keys, self._positions = keys[order], positions[order]
+        positions = np.flatnonzero(frames.any(1))
+        keys = _keys(frames[positions])
+        self._n_active = np.diff(np.searchsorted(positions, ends), prepend=0) // _STRIDE
+        # The frames with key k are at positions[bounds[k] : bounds[k + 1]].
+        self._positions = positions[np.argsort(keys, kind="stable")]
+        self._bounds = np.bincount(keys + 1, minlength=2**_KEY_BITS + 1).cumsum(dtype=np.int32)
 
     @classmethod
     def build(cls, songs: Iterable[tuple[str, Audio]]) -> Self:
         """Index (name, audio) pairs, holding one song's audio at a time."""
-        names, prints = [], []
-        for name, audio in songs:
-            names.append(name)
-            prints.append(soundprint(audio))
-        frames = np.concatenate([np.empty((0, N_VALUES), np.int8), *prints])
-        return cls(names, frames, np.cumsum([len(song) for song in prints], dtype=np.int64))
+        return cls([(name, soundprint(audio)) for name, audio in songs])
 
     def save(self, path: Path) -> None:
         """Write a safetensors file."""
@@ -90,7 +92,8 @@ class OverlapIndex:
             with safe_open(path, "numpy") as file:
                 record = json.loads((file.metadata() or {})["tacet"])
                 check_format(path, record.get("format_version"), FORMAT_VERSION)
-                return cls(record["names"], file.get_tensor("frames"), file.get_tensor("ends"))
+                songs = np.split(file.get_tensor("frames"), file.get_tensor("ends"))[:-1]
+                return cls(list(zip(record["names"], songs, strict=True)))
         except (SafetensorError, KeyError, ValueError) as error:
             raise FormatError(
                 f"{path} is not a whole index of held-out songs ({error}): restore or delete it."
@@ -103,13 +106,13 @@ class OverlapIndex:
 
     def resemblances(self, blocks: Iterable[Audio]) -> Iterator[Resemblance]:
         """For each minute or so of `blocks`, the most similar song, if any shares a key with it."""
-        if not len(self._keys):
+        if not len(self._positions):
             return
-        for segment in _segments(soundprint_chunks(blocks)):
-            positions, keys = _keys(segment)
+        for segment in _segments(soundprint_chunks(blocks, _STRIDE)):
+            active = np.flatnonzero(segment.any(1))
             found = []
-            for song, offset in self._alignments(positions, keys):
-                shorter = min(len(positions), self._n_active[song])
+            for song, offset in self._alignments(active, _probes(segment[active])):
+                shorter = min(len(active), self._n_active[song])
                 n_frames = np.clip(_NEARLY_ALL * shorter, _LEAST_EVIDENCE_FRAMES, _EVIDENCE_FRAMES)
                 similarity = _similarity(segment, self._songs[song], offset, int(n_frames))
                 found.append(Resemblance(self.names[song], similarity))
@@ -117,15 +120,15 @@ class OverlapIndex:
                 yield max(found, key=lambda resemblance: resemblance.similarity)
 
     def _alignments(
-        self, positions: NDArray[np.intp], keys: NDArray[np.int32]
+        self, positions: NDArray[np.intp], probes: NDArray[np.int32]
     ) -> Iterator[tuple[int, int]]:
         """The (song, frame of that song where the segment starts) with the most equal keys."""
-        first = np.searchsorted(self._keys, keys)
-        counts = np.minimum(np.searchsorted(self._keys, keys, "right") - first, _MAX_HITS_PER_KEY)
+        first = self._bounds[probes.ravel()]
+        counts = np.minimum(self._bounds[probes.ravel() + 1] - first, _MAX_HITS_PER_KEY)
         entries = np.repeat(first - (counts.cumsum() - counts), counts) + np.arange(counts.sum())
         hits = self._positions[entries]
         songs = np.searchsorted(self._ends, hits, "right")
-        starts = hits - np.repeat(positions, counts)
+        starts = hits - _STRIDE * positions.repeat(probes.shape[1]).repeat(counts)
         # One integer for each pair, as `unique` is slow on rows.
         pairs, votes = np.unique(starts * len(self.names) + songs, return_counts=True)
         for pair in pairs[np.argsort(-votes, kind="stable")[:_MAX_ALIGNMENTS]].tolist():
@@ -133,16 +136,23 @@ class OverlapIndex:
             yield song, start - (int(self._ends[song]) - len(self._songs[song]))
 
 
-def _keys(frames: Soundprint) -> tuple[NDArray[np.intp], NDArray[np.int32]]:
-    """The positions of the frames that are not silent or steady, and their keys."""
-    positions = np.flatnonzero(frames.any(1))
-    signs = np.packbits(frames[positions] > 0, axis=1).view(">u4")[:, 0]
-    return positions, ((signs >> 4) % (1 << _KEY_BITS)).astype(np.int32)
+def _keys(frames: Soundprint) -> NDArray[np.int32]:
+    """The signs of each frame's first values, as one number."""
+    return (frames[:, :_KEY_BITS] > 0) @ (1 << np.arange(_KEY_BITS, dtype=np.int32))
+
+
+def _probes(frames: Soundprint) -> NDArray[np.int32]:
+    """(frames, probes): each key with every choice of its weakest signs, which codecs flip."""
+    probes = _keys(frames)[:, None]
+    weakest = np.argsort(np.abs(frames[:, :_KEY_BITS]), axis=1)[:, :_DOUBTFUL_BITS]
+    for bit in weakest.T.astype(np.int32):
+        probes = np.hstack([probes, probes ^ (1 << bit[:, None])])
+    return probes
 
 
 def _segments(chunks: Iterable[Soundprint]) -> Iterator[Soundprint]:
     """Join chunks into segments that overlap, so that any stretch of evidence is whole in one."""
-    segment = np.empty((0, N_VALUES), np.int8)
+    segment = _NO_FRAMES
     for chunk in chunks:
         if len(segment) >= _SEGMENT_FRAMES:
             yield segment
@@ -154,9 +164,10 @@ def _segments(chunks: Iterable[Soundprint]) -> Iterator[Soundprint]:
 def _similarity(segment: Soundprint, song: Soundprint, offset: int, n_frames: int) -> float:
     """The best mean cosine over `n_frames` in a row, with `segment[0]` at `song[offset]`.
 
-    Frames in which neither has anything to say are passed over.
+    The segment is strided and the song is not. Frames in which neither changes are passed over.
     """
-    segment, song = segment[max(0, -offset) :], song[max(0, offset) :]
+    early = max(0, -(offset // _STRIDE))
+    segment, song = segment[early:], song[offset + early * _STRIDE :: _STRIDE]
     segment, song = segment[: len(song)], song[: len(segment)]
     products = np.einsum("tv,tv->t", segment, song, dtype=np.int32)[(segment | song).any(1)]
     if len(products) < n_frames:

@@ -27,12 +27,12 @@ FRAMES_PER_S = SAMPLE_RATE / _HOP_SAMPLES
 _DECIMATION = 4
 _TAPS = 33
 _WINDOW = 1_024  # decimated samples
-_BAND_HZ = (120, 1_800)  # what every codec keeps, and where notes tell songs apart
-_LAG_FRAMES = 4
-_FLOOR = 1e-3  # of a frame's mean band energy: codecs do as they please below
+_BAND_HZ = (100, 1_800)  # what every codec keeps, and where notes tell songs apart
+_LAG_FRAMES = 8
+_FLOOR = 0.05  # of a frame's mean band energy: codecs do as they please below
 _SILENT_ENERGY = 1e-9
 _STEADY_CHANGE = 0.05
-_CLIP = 0.5  # so that a few large changes, as at a drum hit, do not outweigh the rest
+_CLIP = 1.0  # so that a few large changes, as at a drum hit, do not outweigh the rest
 
 _CHUNK_FRAMES = 256
 # A frame reads this many hops: its window, the lag, and one for the decimation filter.
@@ -41,12 +41,17 @@ _SPAN_HOPS = _WINDOW * _DECIMATION // _HOP_SAMPLES + _LAG_FRAMES + 1
 
 @cache
 def _decimator() -> NDArray[np.float32]:
-    """A low-pass filter as the matrix that turns a hop, and the taps after it, into fewer samples."""
+    """A low-pass filter as a matrix, from a hop and the samples after it to a decimated hop."""
     taps = np.sinc((np.arange(_TAPS) - _TAPS // 2) / _DECIMATION) * np.hamming(_TAPS)
     matrix = np.zeros((_HOP_SAMPLES + _TAPS, _HOP_SAMPLES // _DECIMATION), np.float32)
     for index, column in enumerate(matrix.T):
         column[index * _DECIMATION :][:_TAPS] = taps / taps.sum()
     return matrix
+
+
+@cache
+def _taper() -> NDArray[np.float32]:
+    return np.hanning(_WINDOW).astype(np.float32)
 
 
 @cache
@@ -57,26 +62,30 @@ def _bands() -> NDArray[np.float32]:
     return (band[:, None] == np.arange(N_VALUES + 1)).astype(np.float32)
 
 
-def _band_energies(audio: Audio) -> NDArray[np.float32]:
+def _band_energies(audio: Audio, stride: int) -> NDArray[np.float32]:
     """(samples,) -> (frames, bands)."""
     hops = sliding_window_view(audio, _HOP_SAMPLES + _TAPS)[::_HOP_SAMPLES]
     decimated = (hops.copy() @ _decimator()).ravel()
-    windows = sliding_window_view(decimated, _WINDOW)[:: _HOP_SAMPLES // _DECIMATION]
-    spectra = scipy.fft.rfft(windows * np.hanning(_WINDOW).astype(np.float32))
+    windows = sliding_window_view(decimated, _WINDOW)[:: stride * _HOP_SAMPLES // _DECIMATION]
+    spectra = scipy.fft.rfft(windows * _taper())
     return np.square(np.abs(spectra)) @ _bands()
 
 
-def _describe(audio: Audio) -> Soundprint:
-    energies = _band_energies(audio)
+def _describe(audio: Audio, stride: int) -> Soundprint:
+    energies = _band_energies(audio, stride)
+    lag = _LAG_FRAMES // stride
     levels = np.log(energies + _FLOOR * energies.mean(1, keepdims=True) + _SILENT_ENERGY)
-    change = np.diff(levels[_LAG_FRAMES:] - levels[:-_LAG_FRAMES]).clip(-_CLIP, _CLIP)
+    change = np.diff(levels[lag:] - levels[:-lag]).clip(-_CLIP, _CLIP)
     norm = np.linalg.norm(change, axis=1, keepdims=True)
     norm[norm < _STEADY_CHANGE * np.sqrt(N_VALUES)] = np.inf
     return np.rint(change * (NORM / norm)).astype(np.int8)
 
 
-def soundprint_chunks(blocks: Iterable[Audio]) -> Iterator[Soundprint]:
-    """The soundprint of consecutive blocks of 16 kHz mono, whatever their sizes, piece by piece."""
+def soundprint_chunks(blocks: Iterable[Audio], stride: int = 1) -> Iterator[Soundprint]:
+    """The soundprint of consecutive blocks of 16 kHz mono, whatever their sizes, piece by piece.
+
+    With a `stride` of 2, 4 or 8, only one frame in that many is computed.
+    """
     step = _CHUNK_FRAMES * _HOP_SAMPLES
     chunk = np.empty(step + (_SPAN_HOPS - 1) * _HOP_SAMPLES, np.float32)
     filled = 0
@@ -88,11 +97,11 @@ def soundprint_chunks(blocks: Iterable[Audio]) -> Iterator[Soundprint]:
             chunk[filled : filled + taken] = block[:taken]
             block, filled = block[taken:], filled + taken
             if filled == len(chunk):
-                yield _describe(chunk)
+                yield _describe(chunk, stride)
                 filled -= step
                 chunk[:filled] = chunk[step:]
     if filled >= _SPAN_HOPS * _HOP_SAMPLES:
-        yield _describe(chunk[:filled])
+        yield _describe(chunk[:filled], stride)
 
 
 def soundprint(audio: Audio) -> Soundprint:
