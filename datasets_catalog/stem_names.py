@@ -55,7 +55,7 @@ _LONG_WORDS = sorted(word for word in _TERMS if len(word) >= 7)
 def split_words(name: str) -> Words:
     """ "03_ElecGtr1DT" as ("elec", "gtr", "dt"). Numbers go, except those of drum machines."""
     words: list[str] = []
-    for run in re.findall(r"\d+|[^\W\d_]+", _plain(name)):
+    for run in re.findall(r"\d+|[^\W\d_]+", re.sub(r"[+&]", " and ", _plain(name))):
         if not run.isdigit():
             words += _split_camel_case(run)
         elif run in _MACHINES:
@@ -113,7 +113,7 @@ def _scan(words: Words) -> tuple[list[Term], list[str]]:
     terms, unknown = [], []
     while rest:
         for length in range(min(_LONGEST_PHRASE, len(rest)), 0, -1):
-            term = _TERMS.get("".join(rest[:length]))
+            term = _TERMS.get(_listed("".join(rest[:length])) or "")
             # Single letters do not join up: "B S" is no bass.
             if term and (length == 1 or len(term.text) > 3):
                 terms.append(term)
@@ -212,8 +212,11 @@ def _without_shared_start(files: list[Words], step: int = 1) -> list[Words]:
         len(shared) == 1 and all(_is_phrase(words[:2][::step]) for words in stems)
     ):
         return files
-    if not all(remainders) and len(shared) == 1 and _scan(shared)[0]:  # "Vox" and "Vox Tom"
-        return files
+    # Nor is it in "Vox" and "Vox Tom", or in "Synth Lead" and "Synth Pad".
+    if len(shared) == 1 and (terms := _scan(shared)[0]):
+        is_needed = not all(any(_scan(words)) for words in remainders)
+        if not all(remainders) or (is_needed and terms[0].rank != _NAMED):
+            return files
     return [words[len(shared) :] if words[: len(shared)] == shared else words for words in files]
 
 

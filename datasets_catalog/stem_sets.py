@@ -20,7 +20,7 @@ from datasets_catalog.stem_names import (
     without_titles,
 )
 from datasets_catalog.stem_overrides import OVERRIDES_NAME, overrides_file, read_overrides
-from datasets_catalog.stem_words import BACKING, CLICK, MIX, ROOM
+from datasets_catalog.stem_words import AMBIENCE, BACKING, CLICK, MIX, OVERHEADS, ROOM
 
 logger = logging.getLogger(__name__)
 
@@ -118,6 +118,7 @@ def _assign_song(
     sources: Sequence[str],
 ) -> list[Stem]:
     played = {t.instrument for path in terms if path not in chosen for t in terms[path]}
+    played |= {term.text for found in terms.values() for term in found if term.text in OVERHEADS}
     played |= {source for path in terms if (source := chosen.get(path))}
     return [
         Stem(path, song, chosen[path], "overrides file")
@@ -138,10 +139,14 @@ def _decide(
     if CLICK in instruments:
         return None, "a click or cue track", True
     if MIX in instruments:
-        return None, "a mix, or already part of another file", True
+        if instruments <= {MIX, BACKING}:
+            return None, "a mix, or already part of another file", True
+        return None, f"may be a stem or a mix: {words}", False
     if instruments == {BACKING}:
         return _decide_backing(played, sources)
-    if instruments == {ROOM}:
+    if instruments <= {ROOM, AMBIENCE}:
+        if instruments == {AMBIENCE} and played.isdisjoint(OVERHEADS):
+            return None, "may be the drums' room or an effect", False
         if "drums" not in played:
             return None, "a room microphone in a song without drums", False
         return source_of("drums", sources), "a room microphone beside drums", True

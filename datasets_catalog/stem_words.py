@@ -8,6 +8,7 @@ MIX = "mix"
 CLICK = "click"
 BACKING = "accompaniment"
 ROOM = "room"
+AMBIENCE = "ambience"
 
 FAMILIES = {
     "percussion": "drums",
@@ -22,9 +23,9 @@ FAMILIES = {
 NAMES = {
     "drums": """
         drum drm drumset drumkit drummer kit kick kik kck bd snare snr sn sd hat hh hihat hi+hat
-        chh ohh cymbal cym cymb ride crash overhead ovh ohl ohr over+head rimshot sidestick
+        chh ohh cymbal cym cymb ride crash overhead ovh ohl ohr rimshot sidestick
         cross+stick breakbeat drum+machine linndrum tr+808 tr+909 bass+drum bass+drm bass+dr
-        floor+tom rack+tom tom+tom synth+tom 808+tom hi+tom low+tom kick+drum
+        floor+tom rack+tom tom+tom synth+tom 808+tom tom+808 hi+tom low+tom kick+drum
         schlagzeug trommel bass+trommel becken standtom hangetom
         batterie grosse+caisse caisse+claire charley charleston cymbale
         bateria bombo caja redoblante tarola platillo plato bumbo caixa prato chimbal
@@ -70,7 +71,8 @@ NAMES = {
         brass horn trumpet tpt trp trombone tbn tuba sousaphone euphonium cornet flugelhorn
         flugel+horn bass+trombone bass+tbn bass+trumpet bass+tuba blaser blechblaser trompete
         trompeten posaune posaunen bass+posaune horner cuivre trompette cor trombone+basse trompeta
-        trombon trombon+bajo trompa metales tromba trombe trombone+basso corno ottoni""",
+        trombon trombon+bajo trompa metales tromba trombe trombone+basso corno ottoni
+        bass+bone bass+tpt""",
     "woodwinds": """
         woodwind reed flute piccolo recorder clarinet oboe bassoon contrabassoon double+bassoon sax
         saxophone harmonica bagpipe panpipe whistle dizi duduk shakuhachi bansuri ocarina
@@ -78,7 +80,7 @@ NAMES = {
         bass+oboe bass+harmonica holzblaser flote floete klarinette fagott saxofon saxophon
         mundharmonika bass+klarinette bass+flote hautbois basson clarinette clarinette+basse saxo
         flauta clarinete clarinete+bajo fagot armonica vientos flauto clarinetto fagotto
-        clarinetto+basso sassofono fiati""",
+        clar bsn bass+cl bass+clar clarinetto+basso sassofono fiati""",
     "other": """
         banjo mandolin mando ukulele ukelele uke harp sitar oud lute bouzouki koto guzheng zither
         dulcimer autoharp yangqin liuqin zhongruan charango cavaquinho accordion bandoneon melodica
@@ -89,11 +91,12 @@ NAMES = {
         akkordeon mandoline harpe accordeon arpa acordeon mandolina bajo+sexto fisarmonica
         mandolino""",
     BACKING: """
-        instrumental accompaniment karaoke playback backing+track no+vocal no+vox minus+vocal
+        instrumental instru accompaniment karaoke playback backing+track no+vocal no+vox minus+vocal
         without+vocal ohne+gesang sans+voix sin+voz""",
     MIX: """
         mixture mixdown full+mix rough+mix final+mix stereo+mix tv+mix full+song vocal+up vox+up
-        vocal+down no+drum no+bass minus+drum minus+bass without+drum without+bass""",
+        vocal+down with+vocal with+vox
+        no+drum no+bass minus+drum minus+bass without+drum without+bass""",
     CLICK: """
         metronome metronom metronomo click+track clicktrack count+in count+off timecode smpte
         talkback claqueta""",
@@ -128,14 +131,16 @@ HINTS: tuple[dict[str, str], ...] = (
     {
         "other": """
             fx sfx efx effect effekt effet efecto effetti riser rise uplifter downlifter sweep swell
-            whoosh impact transition slide noise atmos atmosphere texture foley vinyl crackle""",
+            whoosh impact transition slide noise atmos atmosphere texture crowd applause foley vinyl
+            crackle""",
     },
 )
 """Words that count only where there is nothing better, strongest first."""
 
 ALONE = {
     CLICK: "click clic klick clk cue",
-    ROOM: "room raum ambience ambient amb ambiance ambiente",
+    ROOM: "room raum",
+    AMBIENCE: "ambience ambient amb ambiance ambiente",
     MIX: "mix master mastered reference ref rough preview bounce mezcla mixage demo",
 }
 """Words that count only with no unknown word beside them: "Zurna Room" is not the drum room."""
@@ -148,6 +153,7 @@ QUALIFIERS = """
     lead ld backing bg bck bkg background rhythm rhy solo intro verse chorus bridge outro hook
     elec electric el ac acc clean dist fuzz male female soprano alto tenor baritone bari grand
     upright loop sample trigger trig reverb verb delay and the und et y set guide section
+    slap fretless picked finger muted nylon steel deep big fat
     akustik elektro haupt hintergrund begleit rhythmus quer block links rechts oben unten
 """
 """Words that say nothing about the instrument, but may be joined to one: "kickin", "leadvox"."""
@@ -160,3 +166,6 @@ WHOLE_SOURCES = """
     basso
 """
 """Other names for a whole source. "No kick" does not say that the drums rest; "no vox" will do."""
+
+OVERHEADS = ("overhead", "ovh", "oh", "ohl", "ohr", "panoramici")
+"""Signs of a kit in a room. Without them, "Ambience" may as well be a synthesizer."""

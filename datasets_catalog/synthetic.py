@@ -1,8 +1,10 @@
 """Write the demo's music: a labelled set, a stem set and a collection, all synthetic."""
 
+import functools
 import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
@@ -10,19 +12,21 @@ import soundfile
 from datasets_catalog.errors import DataError
 from datasets_catalog.files import read_record, write_record
 from datasets_catalog.songs import DEFAULT_SOURCES, source_of
-from datasets_catalog.synthetic_songs import compose
+from datasets_catalog.synthetic_songs import REST_SHARE, compose
 from datasets_catalog.units import SAMPLE_RATE, Audio, Seconds
 
 __all__ = ["compose", "write_demo_music"]
 
 _RECORD_NAME = "synthetic.json"
 _FORMAT_VERSION = 1
+# BSSEval scores no second in which any source is silent, so test songs rest only briefly.
+_TEST_REST_SHARE = 0.05
 _ARTISTS = ("The Sine Waves", "Nyquist Trio", "Low Pass", "Dither Club")
 _ADJECTIVES = ("Amber", "Quiet", "Paper", "Northern", "Slow", "Hollow", "Bright")
 _NOUNS = ("Harbour", "Lantern", "Orchard", "Meadow", "Window")
 _GENRES = ("Pop", "Rock", "Electronic")
 # No Ogg: its stream numbers are random, so the same music would not give the same bytes.
-_COLLECTION_SUFFIXES = (".flac", ".mp3", ".wav")
+_COLLECTION_SUFFIXES = (".flac", ".wav", ".mp3")
 _STUDIO_NAMES = {
     "drums": ("01_DrumKit.wav", "Schlagzeug.flac", "Batterie.wav"),
     "bass": ("02_BassDI.wav", "E-Bass.flac", "Basse.wav"),
@@ -48,7 +52,7 @@ def write_demo_music(
     """Write `musdb/`, `stems/` and `unlabeled/` in `folder`, which is then whole or absent.
 
     Songs in `musdb/` last `labelled_s`, the others `track_s`. `synthetic.json` gives each song's
-    seed, with which `compose` returns its true sources. A second such call does nothing.
+    arguments to `compose`, which returns its true sources. A second such call does nothing.
     """
     counts = {
         "musdb/train": n_train,
@@ -65,17 +69,19 @@ def write_demo_music(
     songs = {}
     parts = [part for part, count in counts.items() for _ in range(count)]
     for index, part in enumerate(parts):
-        song_seed = int(np.random.default_rng([seed, index]).integers(1 << 31))
-        duration_s = labelled_s if part.startswith("musdb") else track_s
-        song = compose(song_seed, duration_s)
+        arguments: dict[str, Any] = {
+            "seed": int(np.random.default_rng([seed, index]).integers(1 << 31)),
+            "duration_s": labelled_s if part.startswith("musdb") else track_s,
+            "rest_share": _TEST_REST_SHARE if part == "musdb/test" else REST_SHARE,
+        }
+        song = compose(**arguments)
         if part == "unlabeled":
             path = _write_track(unfinished / part, index, song)
         elif part == "stems":
             path = _write_stems(unfinished / part, index, song)
         else:
             path = _write_labelled(unfinished / part, index, song, sources)
-        name = path.relative_to(unfinished).as_posix()
-        songs[name] = {"seed": song_seed, "duration_s": duration_s}
+        songs[path.relative_to(unfinished).as_posix()] = arguments
     write_record(unfinished / _RECORD_NAME, {"recipe": recipe, "songs": songs}, _FORMAT_VERSION)
     unfinished.replace(folder)
 
@@ -104,7 +110,7 @@ def _write_labelled(
     for instrument, audio in song.items():
         if source := source_of(instrument, sources):
             stems[source] += audio
-    for name, audio in {"mixture": np.sum(list(stems.values()), axis=0), **stems}.items():
+    for name, audio in {"mixture": functools.reduce(np.add, stems.values()), **stems}.items():
         _write(folder / f"{name}.wav", audio)
     return folder
 
@@ -125,7 +131,7 @@ def _write_track(parent: Path, index: int, song: Mapping[str, Audio]) -> Path:
     if suffix[1:].upper() not in soundfile.available_formats():
         suffix = ".flac"
     path = parent / genre / f"{artist} - {title}{suffix}"
-    _write(path, np.sum(list(song.values()), axis=0), artist=artist, title=title, genre=genre)
+    _write(path, functools.reduce(np.add, song.values()), artist=artist, title=title, genre=genre)
     return path
 
 

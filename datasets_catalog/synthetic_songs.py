@@ -21,7 +21,7 @@ _BAR_RHYTHMS = ((1, 1, 1, 1), (1.5, 0.5, 2), (1, 0.5, 0.5, 2), (1.5, 1.5, 1), (0
 _LEVELS_DB = {"drums": -26, "bass": -26, "vocals": -25, "guitar": -31, "piano": -31, "synth": -33}
 _PANS = {"drums": 0.15, "bass": 0.05, "vocals": 0.15, "guitar": 0.6, "piano": 0.6, "synth": 0.4}
 _REST_S = 10.0
-_REST_SHARE = 0.35
+REST_SHARE = 0.35
 _FADE_S = 0.02
 _PEAK = 0.9
 
@@ -47,11 +47,11 @@ class _Score:
         return pitch_hz(lowest_note + (note - lowest_note) % 12)
 
 
-def compose(seed: int, duration_s: Seconds) -> dict[str, Audio]:
+def compose(seed: int, duration_s: Seconds, rest_share: float = REST_SHARE) -> dict[str, Audio]:
     """A song as (channels, samples) by instrument: drums, bass, vocals, guitar, piano and synth.
 
-    The synth plays throughout. Each of the others rests once, in exact silence, for 10 s or 35%
-    of the song, whichever is shorter. No sum of instruments clips.
+    The synth plays throughout. Each of the others rests once, in exact silence, for `rest_share`
+    of the song and at most 10 s. No sum of instruments clips.
     """
     rng = np.random.default_rng(seed)
     beat_s = 60 / rng.uniform(88, 138)
@@ -62,11 +62,12 @@ def compose(seed: int, duration_s: Seconds) -> dict[str, Audio]:
         scale=_SCALES[rng.integers(len(_SCALES))],
         chords=(0, *rng.permutation(range(1, 6))[:3].tolist(), *rng.integers(6, size=4).tolist()),
     )
-    rest_s = min(_REST_S, _REST_SHARE * duration_s)
+    rest_s = min(_REST_S, rest_share * duration_s)
     # Spread out, so that one source's rest says nothing about another's.
     places = [*rng.permutation([0, 0.4, 0.8]) + rng.uniform(0, 0.2, 3), *rng.uniform(size=2), None]
     players = (_drums, _bass, _vocals, _guitar, _piano, _synth)
     song = {}
+    envelope = np.zeros(to_samples(duration_s), np.float32)
     for name, play, place in zip(_LEVELS_DB, players, places, strict=True):
         track = _render(play(score, rng), beat_s, to_samples(duration_s))
         level = 10 ** ((_LEVELS_DB[name] + rng.uniform(-2, 2)) / 20)
@@ -77,7 +78,8 @@ def compose(seed: int, duration_s: Seconds) -> dict[str, Audio]:
         angle = np.pi / 4 * (1 + rng.uniform(-1, 1) * _PANS[name])
         gains = np.sqrt(CHANNELS) * np.array([[np.cos(angle)], [np.sin(angle)]])
         song[name] = gains.astype(np.float32) * track
-    peak = float(functools.reduce(np.add, map(np.abs, song.values())).max())
+        envelope += np.abs(song[name][gains.argmax()])
+    peak = float(envelope.max())
     for audio in song.values():
         audio *= _PEAK / max(peak, _PEAK)
     return song

@@ -25,7 +25,7 @@ def pitch_hz(midi_note: float) -> float:
 
 
 def _times(duration_s: Seconds) -> Signal:
-    return np.arange(to_samples(duration_s), dtype=np.float32) / SAMPLE_RATE
+    return np.arange(to_samples(duration_s), dtype=np.float32) / np.float32(SAMPLE_RATE)
 
 
 def _faded(signal: Signal, attack_s: Seconds, release_s: Seconds) -> Signal:

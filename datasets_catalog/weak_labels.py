@@ -26,9 +26,11 @@ _COLUMNS = {
 _YES = "1 1.0 true t yes y on present active wahr ja vrai oui verdadero sí si vero"
 _NO = "0 0.0 false f no n off absent silent tacet falsch nein faux non falso"
 _PRESENCE = dict.fromkeys(_YES.split(), True) | dict.fromkeys(_NO.split(), False)
-_TIME = re.compile(r"(?:(?:(\d{1,3}):)?(\d{1,4}):)?(\d{1,7}(?:\.\d*)?|\.\d+) ?(?:s|secs?)?")
+_TIME = re.compile(
+    r"(?:(?:(\d{1,3}):)?(\d{1,4}):)?(\d{1,7}(?:\.\d*)?|\.\d+)(e[+-]?0?\d)? ?(?:s|secs?)?"
+)
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
-_AUDACITY_LINE = re.compile(r"(-?[\d.,:]+)\s+(-?[\d.,:]+)(?:\s+(.*))?")
+_AUDACITY_LINE = re.compile(r"(-?[\d.][\d.,:eE+-]*)\s+(-?[\d.][\d.,:eE+-]*)(?:\s+(.*))?")
 _NEGATED = re.compile(r"(?:(?:no|not|without|silent)\b|[-!])[ _:-]*(.+)")
 _STATED = re.compile(r"(.+?)[ :=]+(\S+)")
 
@@ -86,7 +88,16 @@ def _is_label_text(file: Path) -> bool:
 
 
 def _head(file: Path) -> list[str]:
-    return [trim(line) for line in read_user_text(file).split("\n") if line.strip()][:30]
+    return [_spaced(line) for line in read_user_text(file).split("\n") if line.strip()][:30]
+
+
+def _spaced(line: str) -> str:
+    """A line's cells with spaces between them, even if a spreadsheet chose the separator."""
+    separator = next((mark for mark in "\t;" if mark in line[:30]), None)
+    if separator is None and re.match(r"[\d.:]+,[\d.:]+,\s*\"?[^\W\d]", line):
+        separator = ","
+    cells = line.split(separator, 2) if separator else [line]
+    return fold(" ".join(trim(cell) for cell in cells))
 
 
 def _is_header(line: str) -> bool:
@@ -152,14 +163,14 @@ def _read_audacity(file: Path, sources: Sequence[str]) -> Iterator[tuple[WeakLab
 
 def _audacity_rows(file: Path) -> Iterator[Row]:
     for line, raw in enumerate(read_user_text(file).split("\n"), start=1):
-        text = " ".join(trim(cell) for cell in raw.split("\t")).strip()
+        text = _spaced(raw)
         if match := _AUDACITY_LINE.fullmatch(text):
             start, end, label = match.groups("")
             yield Row(file, line, {"start": start, "end": end, "label": label})
         # Audacity writes a label's frequency range on a line that starts with a backslash.
-        elif text and not text.startswith(("\\", "#")):
+        elif text and not text.startswith(("\\", "# ")):
             problem = f"{text[:60]!r} is not a start, an end and a label, separated by tabs."
-            if re.match(r"-?\d|.*\t\d", raw.strip()):
+            if re.match(r"-?\d|.*[\t;]\d", raw.strip()):
                 raise Row(file, line, {}).error(problem)
             logger.warning("%s, line %d is passed over: %s", file, line, problem)
 
@@ -258,7 +269,8 @@ def _seconds(row: Row, column: str, decimal_mark: str) -> Seconds:
             f"write {text}0 or {text.replace(grouped[1], '')}."
         )
     if match := _TIME.fullmatch(text.replace(",", ".")):
-        hours, minutes, seconds = (float(field) for field in match.groups("0"))
+        hours, minutes = int(match[1] or 0), int(match[2] or 0)
+        seconds = float(match[3] + (match[4] or ""))
         if not (match[2] and seconds >= 60) and not (match[1] and minutes >= 60):
             return round(3600 * hours + 60 * minutes + seconds, 6)
     raise row.error(

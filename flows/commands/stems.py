@@ -46,8 +46,7 @@ def stems(
         for stem in found:
             source = stem.source or ("-" if stem.settled else "?")
             path = printable(stem.path.relative_to(folder))
-            print(
-                f"{source:{width}}  {path if path.isprintable() else repr(path)}  ({stem.reason})"
-            )
+            shown = path if path.isprintable() else repr(path)
+            print(f"{source:{width}}  {shown}  ({stem.reason})")
     if not all(stem.settled for stem in found):
         logger.warning("%s", how_to_settle(found, folder, names, overrides))
