@@ -143,4 +143,5 @@ def _write(path: Path, audio: Audio, **tags: str) -> None:
     with soundfile.SoundFile(path, "w", SAMPLE_RATE, len(audio)) as file:
         for key, value in tags.items():
             setattr(file, key, value)
-        file.write(frames)
+        # Given 16-bit stereo samples, libsndfile writes a garbled mp3.
+        file.write(audio.T if path.suffix == ".mp3" else frames)

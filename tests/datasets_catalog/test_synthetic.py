@@ -50,6 +50,8 @@ def test_the_files_hold_what_was_composed(tmp_path):
     for track in tracks:
         with AudioReader(track) as reader:
             assert "{genre}/{artist} - {title}.".format(**reader.tags) in track.as_posix()
+        truth = sum(compose(**recipes[track.relative_to(tmp_path).as_posix()]).values())
+        assert (soundfile.read(track)[0].T - truth).std() < 0.2 * truth.std()
 
 
 def test_most_of_a_test_song_can_be_scored(tmp_path):
