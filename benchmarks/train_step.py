@@ -6,10 +6,10 @@ from collections.abc import Callable
 import torch
 from demucs.demucs import Demucs as PackageDemucs
 from torch import Tensor, nn
-from torch.nn import functional as F
 
 from benchmarks.common import parser, print_table
 from datasets_catalog.units import CHANNELS, to_samples
+from separator.losses import mean_absolute_error
 from separator.models.registry import build_model
 from separator.models.settings import ARCHITECTURES, SMALL, ModelSettings
 
@@ -36,13 +36,17 @@ def own_model(name: str, **section: int) -> nn.Module:
     return build_model(ModelSettings.model_validate(settings), SOURCES)
 
 
-def training_step(model: nn.Module, targets: Tensor, fused: bool) -> Callable[[], None]:
+def training_step(
+    model: nn.Module, targets: Tensor, fused: bool, bfloat16: bool
+) -> Callable[[], None]:
     optimizer = torch.optim.Adam(model.parameters(), lr=3e-4, fused=fused)
     mixture = targets.sum(dim=1)
 
     def step() -> None:
         optimizer.zero_grad()
-        F.l1_loss(model(mixture), targets).backward()
+        with torch.autocast("cpu", torch.bfloat16, enabled=bfloat16):
+            estimates = model(mixture)
+        mean_absolute_error(estimates.float(), targets).backward()
         optimizer.step()
 
     return step
@@ -70,6 +74,7 @@ def main() -> None:
     options.add_argument("--repeats", type=int, default=10)
     options.add_argument("--cpu-time", action="store_true", help="for a busy machine")
     options.add_argument("--compile", action="store_true", help="add torch.compile")
+    options.add_argument("--bfloat16", action="store_true", help="only if the CPU has it natively")
     options.add_argument("--all", action="store_true", help="add every model at its small size")
     args = options.parse_args()
     torch.set_num_threads(args.threads)
@@ -92,7 +97,7 @@ def main() -> None:
         cases += [(name, own_model(name), True) for name in others]
 
     targets = 0.1 * torch.randn(args.batch, len(SOURCES), CHANNELS, to_samples(args.seconds))
-    steps = [training_step(model, targets, fused) for _, model, fused in cases]
+    steps = [training_step(model, targets, fused, args.bfloat16) for _, model, fused in cases]
     times_s = best_times_s(steps, args.repeats, args.cpu_time)
     print_table(
         ["Model", "Adam", "Parameters (M)", "Step (ms)", "Speed over the package, same Adam"],

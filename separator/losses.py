@@ -2,12 +2,33 @@
 
 from collections.abc import Sequence
 from itertools import product
+from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from datasets_catalog.errors import UsageError, did_you_mean
 from separator.models.settings import LossSettings
+
+
+class _MeanAbsolute(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, estimate: Tensor, target: Tensor) -> Tensor:
+        error = estimate - target
+        ctx.save_for_backward(error.sign())
+        return error.abs_().mean()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
+        (sign,) = ctx.saved_tensors
+        slope = sign * (gradient / sign.numel())
+        return slope, -slope if ctx.needs_input_grad[1] else None
+
+
+def mean_absolute_error(estimate: Tensor, target: Tensor) -> Tensor:
+    """`F.l1_loss` in fewer passes over the audio, which a small model's step notices."""
+    return _MeanAbsolute.apply(estimate, target)
 
 
 def reconstruction_loss(
@@ -19,7 +40,7 @@ def reconstruction_loss(
 
         (Σ_j d(ŝ_j, s_j) + mixture_weight · d(Σ ŝ, Σ s) - γ Σ_j Σ_{k≠j} d(ŝ_j, s_k)) / J
     """
-    distance = F.l1_loss if settings.distance == "l1" else F.mse_loss
+    distance = mean_absolute_error if settings.distance == "l1" else F.mse_loss
     estimates, targets = estimates.float(), targets.float()
     scored = _scored_sources(settings, sources)
 

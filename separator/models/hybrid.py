@@ -55,6 +55,11 @@ class Hybrid(nn.Module):
                 f"The demucs package cannot build {name} with {settings.channels} channels and "
                 f"the options {settings.options}: {error!r}. Change those settings."
             ) from error
+        if any(parameter.numel() == 0 for parameter in self.model.parameters()):
+            raise UsageError(
+                f"The demucs package cannot build {name} with {settings.channels} channels, "
+                f"as a layer would have none: raise {name}.channels."
+            )
         self.max_segment_s = settings.segment_s
 
     def valid_length(self, n_samples: int) -> int:

@@ -1,4 +1,4 @@
-"""Convolutions over (batch, time, channels), a layout that is much faster with few channels.
+"""Convolutions over (batch, time, channels), which oneDNN reads without reordering it.
 
 Each holds the parameters of the torch layer that it names, and computes the same function.
 """
@@ -6,6 +6,9 @@ Each holds the parameters of the torch layer that it names, and computes the sam
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
+
+_NARROW = 32
+"""Up to this many channels, a time step is too short for torch's vectorised loops."""
 
 
 def _convolve(
@@ -60,7 +63,9 @@ class ConvGLU(Conv):
         super().__init__(inputs, 2 * outputs, kernel, padding=padding)
 
     def forward(self, x: Tensor) -> Tensor:
-        # Two convolutions give contiguous halves, on which the gate is several times as fast.
+        if len(self.weight) > 2 * _NARROW:
+            return F.glu(super().forward(x))
+        # Two convolutions give contiguous halves, on which a narrow gate is several times as fast.
         value, gate = (
             _convolve(x, weight, bias, *self.geometry)
             for weight, bias in zip(self._acting_weight().chunk(2), self.bias.chunk(2), strict=True)

@@ -1,0 +1,142 @@
+"""What holds for every architecture."""
+
+import copy
+from pathlib import Path
+
+import pytest
+import torch
+from pydantic import ValidationError
+
+from datasets_catalog.errors import UsageError
+from separator.losses import reconstruction_loss
+from separator.model_file import load_separator, save_separator
+from separator.models.registry import build_model
+from separator.models.settings import ARCHITECTURES, SMALL, LossSettings, ModelSettings
+
+SOURCES = ("low", "middle", "high")
+EXAMPLE = "custom_model:SpectralMasks"
+TINY = SMALL | {
+    "demucs": {"channels": 8, "depth": 2},
+    "demucs_v2": {"channels": 8, "depth": 2},
+    "conv_tasnet": SMALL["conv_tasnet"] | {"blocks": 2, "stride": 8},
+    "wave_u_net": {"channels": 6, "depth": 3, "upsampling": "learned"},
+    "wavenet": SMALL["wavenet"] | {"layers": 4},
+    "hybrid_demucs": {"channels": 4, "options": {"nfft": 256, "depth": 4}},
+    "htdemucs": {"channels": 8, "options": {"nfft": 256, "depth": 2, "t_layers": 2, "t_heads": 2}},
+    "custom": {"hidden": 8, "n_fft": 128},
+}
+every_model = pytest.mark.parametrize("name", [*ARCHITECTURES, EXAMPLE])
+
+
+@pytest.fixture(autouse=True)
+def _examples_and_seed(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples")
+    torch.manual_seed(0)
+
+
+def tiny(name, sizes=TINY, **settings):
+    if name in ("hybrid_demucs", "htdemucs"):
+        pytest.importorskip("demucs")
+    return build_model(ModelSettings(model=name, **sizes | settings), SOURCES)
+
+
+@every_model
+def test_the_small_size_takes_any_length(name):
+    model = tiny(name, SMALL).eval()
+    for length in (1, 2, 9, 4097):
+        with torch.no_grad():
+            estimates = model(torch.randn(2, 2, length))
+        assert estimates.shape == (2, 3, 2, length)
+        assert estimates.isfinite().all()
+
+
+@every_model
+def test_learns_to_tell_tones_apart(name):
+    phases = 6.28 * torch.rand(2, 3, 1, 1)
+    pitches = torch.tensor([0.1, 0.5, 1.3]).view(3, 1, 1)
+    targets = 0.3 * torch.sin(pitches * torch.arange(512) + phases).expand(-1, -1, 2, -1)
+    model = tiny(name)
+    optimizer = torch.optim.Adam(model.parameters(), lr=1e-2)
+    goal = 0.4 * targets.abs().mean()  # Learning only to be silent does not pass.
+    losses = []
+    while len(losses) < 300 and not (losses and losses[-1] < min(goal, 0.4 * losses[0])):
+        loss = reconstruction_loss(model(targets.sum(dim=1)), targets, LossSettings(), SOURCES)
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+        losses.append(loss.item())
+    assert losses[-1] < min(goal, 0.4 * losses[0])
+
+
+@every_model
+def test_every_parameter_gets_a_gradient_under_autocast(name, monkeypatch):
+    # oneDNN refuses some bfloat16 layers on processors without AVX-512.
+    monkeypatch.setattr(torch.backends.mkldnn, "enabled", False)
+    model = copy.deepcopy(tiny(name))
+    with torch.autocast("cpu", torch.bfloat16):
+        estimates = model(torch.randn(1, 2, 300))
+    assert estimates.dtype == torch.float32
+    estimates.square().mean().backward()
+    assert [key for key, value in model.named_parameters() if value.grad is None] == []
+
+
+@every_model
+def test_survives_saving_and_loading(name, tmp_path):
+    model = tiny(name, normalize=True).eval()
+    save_separator(tmp_path / "model.safetensors", model, {})
+    loaded = load_separator(tmp_path, trust_class=EXAMPLE)
+    mixture = torch.randn(1, 2, 700)
+    torch.testing.assert_close(loaded(mixture), model(mixture))
+    assert (loaded.sources, loaded.settings) == (SOURCES, model.settings)
+    assert not loaded.training
+    assert all(parameter.requires_grad for parameter in loaded.parameters())
+
+
+@pytest.mark.parametrize("name", ["demucs", "wave_u_net"])
+def test_a_normalised_model_follows_the_level_down_to_silence(name):
+    model, mixture = tiny(name, normalize=True), torch.randn(2, 2, 100)
+    gains = torch.tensor([0.01, 5.0]).view(2, 1, 1)
+    torch.testing.assert_close(model(gains * mixture) / gains[:, None], model(mixture))
+    assert model(torch.zeros(1, 2, 1)).abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("settings", [{"consistent": True}, {"remainder": "middle"}])
+def test_estimates_can_be_made_to_sum_to_the_mixture(settings):
+    plain, model, mixture = tiny("demucs"), tiny("demucs", **settings), torch.randn(2, 2, 100)
+    model.load_state_dict(plain.state_dict())
+    torch.testing.assert_close(model(mixture).sum(dim=1), mixture)
+    change = model(mixture) - plain(mixture)
+    torch.testing.assert_close(change[:, 0], change[:, 2])
+    assert change[:, 0].any() == ("consistent" in settings)
+
+
+def test_the_architecture_leaves_out_other_models_and_a_subclass_s_fields():
+    class Training(ModelSettings):
+        steps: int = 1
+
+    changed = Training(steps=2, wavenet={"channels": 1})
+    assert changed.architecture() == ModelSettings().architecture()
+    assert Training(demucs={"depth": 1}).architecture() != ModelSettings().architecture()
+
+
+def test_a_misspelt_model_gets_a_suggestion():
+    with pytest.raises(ValidationError, match="Did you mean conv_tasnet"):
+        ModelSettings(model="Conv-TasNet")
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "message"),
+    [
+        ("no_such_module:Model", {}, "PYTHONPATH"),
+        ("fractions:Fraction", {}, "no subclass of torch.nn.Module"),
+        (EXAMPLE, {"custom": {"hiden": 1}}, "hiden"),
+        ("torch.nn:Identity", {}, r"must return .* \(1, 3, 2, 10\)"),
+        ("demucs", {"remainder": "hihg"}, "Did you mean high"),
+        ("htdemucs", {"htdemucs": {"options": {"t_layer": 1}}}, "Did you mean t_layers"),
+        ("htdemucs", {"htdemucs": {"channels": 3}}, "cannot build"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Initializing zero-element", "ignore:std")
+def test_wrong_settings_are_explained(name, settings, message):
+    with pytest.raises(UsageError, match=message):
+        tiny(name, **settings)(torch.zeros(1, 2, 10))
