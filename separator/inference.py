@@ -1,13 +1,10 @@
 """Separate audio of any length, rate and layout with a trained model."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -16,11 +13,10 @@ from torch import Tensor
 from datasets_catalog.audio import AudioReader, resample_blocks, to_stereo
 from datasets_catalog.errors import DataError, UsageError, did_you_mean
 from datasets_catalog.units import CHANNELS, SAMPLE_RATE, Audio, Seconds, to_samples
+from separator.model_file import load_separator
+from separator.models.base import SeparationModel
 from separator.streams import average_over_delays, overlap_add, reblock
 from training.devices import choose_device
-
-if TYPE_CHECKING:
-    from separator.models.base import SeparationModel
 
 _DEFAULT_SEGMENT_S = 10.0
 _MIN_SEGMENT_S = 0.1
@@ -83,8 +79,6 @@ class Separator:
     ) -> None:
         chosen_device = choose_device(device)
         if isinstance(model, str | Path):
-            from separator.model_file import load_separator
-
             model = load_separator(Path(model), trust_class=trust_class)
         self._model = model.to(chosen_device)
         self._n_segment = _checked_segment(model, segment_s, overlap, shifts)

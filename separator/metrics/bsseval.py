@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from datasets_catalog.units import SAMPLE_RATE
-from separator.metrics.projections import FILTER_TAPS, distortion_filters
+from separator.metrics.projections import FILTER_TAPS, distortion_filters, rfft
+from separator.metrics.scores import FRAME_METRICS
 
 Signals: TypeAlias = NDArray[np.floating[Any]]
 Scores: TypeAlias = NDArray[np.float64]
 
-METRICS = ("SDR", "ISR", "SIR", "SAR")
 _MDX_EPSILON = 1e-7
 
 
@@ -46,11 +46,11 @@ def framewise_metrics(
             [references[index] for index in scored], [estimates[index] for index in scored]
         )
         n_fft = 2 * scipy.fft.next_fast_len((sample_rate + FILTER_TAPS) // 2, real=True)
-        from_own, from_all = (torch.fft.rfft(taps, n_fft) for taps in filters)
+        from_own, from_all = (rfft(taps, n_fft) for taps in filters)
         for index, *frame in _sounding_frames(references, estimates, scored, sample_rate):
             reference, estimate = (_energy_spectrum(signal, n_fft) for signal in frame)
             scores[:, scored, index] = _projection_ratios(reference, estimate, from_own, from_all)
-    return dict(zip(METRICS, (sdr, *scores), strict=True))
+    return dict(zip(FRAME_METRICS, (sdr, *scores), strict=True))
 
 
 def whole_song_sdr(references: Signals, estimates: Signals) -> Scores:
@@ -113,7 +113,7 @@ def _sounding_frames(
 
 def _energy_spectrum(signal: Tensor, n_fft: int) -> Tensor:
     """A one-sided spectrum whose energy is proportional to the signal's. `n_fft` is even."""
-    spectrum: Tensor = torch.fft.rfft(signal, n_fft)
+    spectrum = rfft(signal, n_fft)
     spectrum[..., [0, -1]] *= 0.5**0.5  # Every other bin stands for its mirror image too.
     return spectrum
 

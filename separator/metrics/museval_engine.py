@@ -5,7 +5,8 @@ from types import ModuleType
 import numpy as np
 
 from datasets_catalog.errors import DataError, UsageError
-from separator.metrics.bsseval import METRICS, Scores, Signals, count_frames, scored_sources
+from separator.metrics.bsseval import Scores, Signals, count_frames, scored_sources
+from separator.metrics.scores import FRAME_METRICS
 
 
 def import_museval() -> ModuleType:
@@ -23,7 +24,7 @@ def museval_metrics(references: Signals, estimates: Signals, sample_rate: int) -
     """Each metric as (sources, frames), from (sources, channels, samples)."""
     museval = import_museval()
     n_frames = count_frames(references.shape[-1], sample_rate)
-    scores = np.full((len(METRICS), len(references), n_frames), np.nan)
+    scores = np.full((len(FRAME_METRICS), len(references), n_frames), np.nan)
     if scored := scored_sources(references, estimates):
         pair = (signals[scored].transpose(0, 2, 1) for signals in (references, estimates))
         try:
@@ -35,4 +36,4 @@ def museval_metrics(references: Signals, estimates: Signals, sample_rate: int) -
                 "museval cannot solve for these references, as two of their channels are the "
                 "same: use the torch engine."
             ) from error
-    return dict(zip(METRICS, scores, strict=True))
+    return dict(zip(FRAME_METRICS, scores, strict=True))

@@ -1,0 +1,93 @@
+"""The torch engine against museval: speed, agreement, and peak memory on a long song.
+
+The song is the corpus's first training song that has every source and is long enough, and the
+estimates are its ideal ratio mask's. museval runs once; at 180 s it needs minutes and over 5 GB.
+"""
+
+import multiprocessing
+import resource
+import sys
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import best_time_s, parser, print_table
+from datasets_catalog.audio import AudioReader
+from datasets_catalog.musdb_layout import find_songs
+from datasets_catalog.songs import DEFAULT_SOURCES, load_sources
+from datasets_catalog.units import Audio, to_samples
+from separator.metrics.bsseval import scored_sources
+from separator.metrics.museval_engine import import_museval
+from separator.metrics.oracles import ideal_ratio_mask
+from separator.metrics.scores import FRAME_METRICS, TrackScores, score_track
+
+
+def choose_song(folder: Path, seconds: float) -> tuple[str, Audio]:
+    for song in find_songs(folder, DEFAULT_SOURCES):
+        with AudioReader(song.parts[DEFAULT_SOURCES[0]][0].path) as reader:
+            if (reader.claimed_duration_s or 0) < seconds:
+                continue
+        references = load_sources(song)[..., : to_samples(seconds)].copy()
+        if len(scored_sources(references, references)) == len(references):
+            return song.name, references
+    sys.exit(f"No song in {folder} has every source and lasts {seconds:g} s.")
+
+
+def timed(
+    references: Audio, estimates: Audio, repeats: int, **options: str
+) -> tuple[float, TrackScores]:
+    results = []
+    work = partial(score_track, references, estimates, DEFAULT_SOURCES, **options)
+    return best_time_s(lambda: results.append(work()), repeats), results[0]
+
+
+def largest_gap_db(found: TrackScores, expected: TrackScores, metrics: tuple[str, ...]) -> float:
+    ours, theirs = (
+        np.array([list(scores.median(metric).values()) for metric in metrics])
+        for scores in (found, expected)
+    )
+    return float(np.abs(ours - theirs).max())
+
+
+def peak_memory_gb(path: Path, seconds: float) -> float:
+    """Of this whole process, with the audio, when it scores the song repeated to `seconds`."""
+    pair = np.load(path, mmap_mode="r")
+    references, estimates = pair.take(np.arange(to_samples(seconds)), axis=-1, mode="wrap")
+    del pair
+    score_track(references, estimates, DEFAULT_SOURCES, metrics="all")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--seconds", type=float, default=180, help="for speed and agreement")
+    arguments.add_argument("--memory-seconds", type=float, default=420, help="for peak memory")
+    options = arguments.parse_args()
+    import_museval()
+
+    # Started before any audio is loaded: a child inherits its parent's peak.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        pool.submit(int).result()
+        name, references = choose_song(options.corpus / "musdb" / "train", options.seconds)
+        estimates = ideal_ratio_mask(references.sum(axis=0), references)
+        with tempfile.TemporaryDirectory() as folder:
+            np.save(path := Path(folder, "song.npy"), [references, estimates])
+            memory_gb = pool.submit(peak_memory_gb, path, options.memory_seconds).result()
+
+    museval_s, expected = timed(references, estimates, 1, metrics="all", engine="museval")
+    rows = []
+    for choice, metrics in (("sdr", ("SDR",)), ("all", FRAME_METRICS)):
+        time_s, found = timed(references, estimates, 3, metrics=choice)
+        gap_db = largest_gap_db(found, expected, metrics)
+        rows.append([", ".join(metrics), time_s, museval_s, museval_s / time_s, f"{gap_db:.1e}"])
+    print(f"{name}, {options.seconds:g} s\n")
+    print_table(["Metrics", "torch (s)", "museval (s)", "Times faster", "Largest gap (dB)"], rows)
+    print(f"\nPeak memory for all metrics on {options.memory_seconds:g} s: {memory_gb:.2f} GB")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,96 @@
+"""`tacet separate`."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from datasets_catalog.errors import TacetError, UsageError
+
+log = logging.getLogger(__name__)
+
+
+def separate(
+    tracks: Annotated[list[Path], typer.Argument(help="Audio files, or folders of them.")],
+    model: Annotated[
+        Path, typer.Option(help="A separator's folder, such as WORKSPACE/separators/remix.")
+    ],
+    out: Annotated[
+        Path, typer.Option("--out", "-o", help="Stems go to OUT/MODEL/TRACK/SOURCE.wav.")
+    ] = Path("separated"),
+    two_stems: Annotated[
+        str | None, typer.Option(metavar="SOURCE", help="Write only SOURCE and no_SOURCE.")
+    ] = None,
+    shifts: Annotated[
+        int, typer.Option(help="Average this many passes over slightly delayed input.")
+    ] = 0,
+    overlap: Annotated[float, typer.Option(help="The share by which segments overlap.")] = 0.25,
+    segment: Annotated[
+        float | None,
+        typer.Option(help="Seconds that the model sees at once. By default 10, or its limit."),
+    ] = None,
+    sum_to_mixture: Annotated[
+        bool, typer.Option("--sum-to-mixture", help="Make the stems add up to the input.")
+    ] = False,
+    flac: Annotated[bool, typer.Option("--flac", help="Write FLAC.")] = False,
+    mp3: Annotated[bool, typer.Option("--mp3", help="Write mp3.")] = False,
+    mp3_bitrate: Annotated[int, typer.Option(help="The mp3's kbit/s.")] = 320,
+    float32: Annotated[
+        bool, typer.Option("--float32", help="Write floating-point WAV, which cannot clip.")
+    ] = False,
+    int24: Annotated[bool, typer.Option("--int24", help="Write 24 bits instead of 16.")] = False,
+    device: Annotated[
+        str, typer.Option("--device", "-d", help="auto, cpu, cuda or cuda:N.")
+    ] = "auto",
+    trust_class: Annotated[
+        str | None,
+        typer.Option(
+            metavar="MODULE:CLASS", help="Allow the model to import this class of your own."
+        ),
+    ] = None,
+) -> None:
+    """Separate songs into stems, and print the folder of each."""
+    if flac and mp3:
+        raise UsageError("Choose one of --flac and --mp3.")
+    if float32 and int24:
+        raise UsageError("Choose one of --float32 and --int24.")
+    if out.exists() and not out.is_dir():
+        raise UsageError(f"{out} is a file: -o names a folder.")
+
+    from datasets_catalog.audio_writer import Encoding
+    from datasets_catalog.files import printable
+    from separator.inference import Separator
+    from separator.stem_files import find_tracks, model_name, separate_into
+
+    encoding = Encoding(
+        "flac" if flac else "mp3" if mp3 else "wav",
+        32 if float32 else 24 if int24 else 16,
+        mp3_bitrate,
+    )
+    separator = Separator(
+        model,
+        device=device,
+        segment_s=segment,
+        overlap=overlap,
+        shifts=shifts,
+        two_stems=two_stems,
+        sum_to_mixture=sum_to_mixture,
+        trust_class=trust_class,
+    )
+    files, errors = find_tracks(tracks, out)
+    for problem in errors:
+        log.error("%s", printable(str(problem)))
+    n_failed = 0
+    for file in files:
+        try:
+            folder = separate_into(separator, file, out / model_name(model), encoding)
+        except TacetError as error:
+            log.error("%s", printable(str(error)))
+            n_failed += 1
+        else:
+            print(printable(folder), flush=True)
+    if n_failed and len(files) > 1:
+        log.error("%d of %d files were not separated.", n_failed, len(files))
+    if n_failed or errors:
+        raise typer.Exit(1)

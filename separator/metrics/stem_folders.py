@@ -1,0 +1,67 @@
+"""Find and read folders that hold one audio file per stem."""
+
+import unicodedata
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from datasets_catalog.audio import find_audio_files, read_audio
+from datasets_catalog.errors import DataError
+from datasets_catalog.songs import DEFAULT_SOURCES, Part
+from datasets_catalog.units import Audio
+
+MIXTURES = ("mixture", "linear_mixture")
+_STEM_SUFFIX = ".stem.mp4"
+
+Stems = dict[str, list[Part]]
+"""By lower-case name. More than one part is an ambiguity, such as `bass.wav` and `bass.flac`."""
+
+
+def find_stem_sets(root: Path) -> dict[Path, Stems]:
+    """Each track's stems, at any depth. The key is its folder, or its `.stem.mp4` less that."""
+    if not root.is_dir():
+        raise DataError(f"There is no folder {root}: check the path.")
+    try:
+        files = find_audio_files(root.resolve())
+    except OSError as error:
+        raise DataError(f"Cannot list {error.filename}: {error.strerror}.") from error
+    tracks: dict[Path, Stems] = {}
+    containers: dict[Path, Stems] = {}
+    for file in files:
+        if file.name.lower().endswith(_STEM_SUFFIX):
+            streams = enumerate(("mixture", *DEFAULT_SOURCES))
+            track = file.with_name(file.name[: -len(_STEM_SUFFIX)])
+            containers[track] = {name: [Part(file, index)] for index, name in streams}
+        else:
+            tracks.setdefault(file.parent, {}).setdefault(fold(file.stem), []).append(Part(file))
+    if not tracks and not containers:
+        raise DataError(f"{root} has no stems: expected TRACK/SOURCE.wav or TRACK.stem.mp4.")
+    return dict(sorted({**containers, **tracks}.items()))
+
+
+def fold(name: str) -> str:
+    """A name regardless of letter case, and of how a file system spells accents."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def source_names(stems: Stems) -> list[str]:
+    """The stems that together make up the mixture, the usual ones first."""
+    names = [name for name in stems if name not in MIXTURES]
+    if "other" in names:  # Then these are sums of other stems.
+        names = [name for name in names if name != "accompaniment" and not name.startswith("no_")]
+    order = {name: index for index, name in enumerate(DEFAULT_SOURCES)}
+    return sorted(names, key=lambda name: (order.get(name, len(order)), name))
+
+
+def read_stem(parts: Sequence[Part]) -> tuple[Audio, int]:
+    """(channels, samples) and the sample rate."""
+    if len(parts) > 1:
+        raise DataError(f"{parts[0].path} and {parts[1].path.name} are one stem: remove one.")
+    return read_audio(parts[0].path, parts[0].stream)
+
+
+def fit(audio: Audio, n_samples: int) -> Audio:
+    """Cut the end off, or add silence to it."""
+    missing = n_samples - audio.shape[-1]
+    return np.pad(audio, ((0, 0), (0, missing))) if missing > 0 else audio[:, :n_samples]

@@ -1,0 +1,147 @@
+import json
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import soundfile
+import typer
+from typer.testing import CliRunner
+
+from datasets_catalog.audio import read_audio
+from datasets_catalog.errors import DataError
+from datasets_catalog.files import digest_file, write_record
+from datasets_catalog.songs import DEFAULT_SOURCES
+from flows.commands.score import inspect, score, summarize
+from separator.metrics.scores import read_scores
+
+RATE = 8000
+app = typer.Typer()
+for command in (score, summarize, inspect):
+    app.command()(command)
+
+
+def run(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def run_score(root, metrics="sdr", references=None):
+    folders = ["--references", references or root / "ref", "--estimates", root / "est"]
+    return run("score", *folders, "--out", root / "out", "--metrics", metrics)
+
+
+def write(folder, stems, rate=RATE):
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, audio in stems.items():
+        soundfile.write(folder / f"{name}.wav", audio.T, rate, "FLOAT")
+
+
+def scaled(stems, gain=0.9):
+    """An error of a tenth is an SDR of 20 dB."""
+    return {name: gain * audio for name, audio in stems.items()}
+
+
+@pytest.fixture
+def stems():
+    audio = np.random.default_rng(0).uniform(-0.2, 0.2, (3, 2, 2 * RATE))
+    return dict(zip(("bass", "other", "vocals"), audio, strict=True))
+
+
+def test_score_then_summarize(tmp_path, stems):
+    write(tmp_path / "ref/test/Été", {**stems, "mixture": sum(stems.values())})
+    write(tmp_path / "ref/train/Unused", stems)
+    write(tmp_path / "est/e\u0301te\u0301", {k.upper(): v for k, v in scaled(stems).items()})
+    result = run_score(tmp_path, "all")
+    assert result.exit_code == 0 and "Whole-song SDR (MDX)" in result.stdout
+    assert (tmp_path / "out/test/Été.json").is_file()
+    for metric in ("sdr", "isr", "mdx_sdr"):
+        rows = json.loads(run("summarize", tmp_path / "out", "--json", "--metric", metric).stdout)
+        expected = dict.fromkeys([*stems, "all_mean", "all_median"], 20)
+        assert rows["out"] == pytest.approx(expected, abs=1e-3)
+
+
+def test_each_problem_costs_only_its_own_track(tmp_path, stems, caplog):
+    for name in ("absent", "incomplete", "rate", "damaged", "short", "silent"):
+        write(tmp_path / "ref" / name, stems)
+    write(tmp_path / "est/incomplete", {"bass": stems["bass"]})
+    write(tmp_path / "est/rate", stems, rate=16_000)
+    write(tmp_path / "est/damaged", stems)
+    (tmp_path / "est/damaged/bass.wav").write_text("?")
+    write(tmp_path / "est/short", {k: v[:, :RATE] for k, v in scaled(stems).items()})
+    write(tmp_path / "est/silent", {**scaled(stems), "bass": 0 * stems["bass"]})
+    write(tmp_path / "est/stranger", stems)
+    assert run_score(tmp_path).exit_code == 1
+    found = {path.stem: read_scores(path) for path in (tmp_path / "out/test").iterdir()}
+    assert set(found) == {"short", "silent"}
+    np.testing.assert_allclose(found["short"].frames["bass"]["SDR"], [20, np.nan], atol=1e-3)
+    np.testing.assert_allclose(list(found["silent"].median().values()), [np.nan, 20, 20], atol=1e-3)
+    for words in ("absent has no", "lack other, vocals", "16000 Hz", "too short", "stranger"):
+        assert words in caplog.text
+
+
+@pytest.mark.parametrize("rest", ["no_vocals", "accompaniment"])
+def test_two_stems_are_scored_against_sums(tmp_path, stems, rest):
+    write(tmp_path / "ref/a", stems)
+    pair = {"vocals": stems["vocals"], rest: stems["bass"] + stems["other"]}
+    write(tmp_path / "est/a", scaled(pair))
+    run_score(tmp_path)
+    medians = read_scores(tmp_path / "out/test/a.json").median()
+    assert medians == pytest.approx({"vocals": 20, rest: 20}, abs=1e-3)
+
+
+def test_two_systems_at_once_are_refused(tmp_path, stems):
+    for folder in ("ref/a", "est/one/a", "est/two/a"):
+        write(tmp_path / folder, stems)
+    with pytest.raises(DataError, match="one system at a time"):
+        run_score(tmp_path)
+
+
+def test_references_in_musdb_s_container(tmp_path, corpus):
+    [clip] = (corpus / "musdb-clip" / "train").iterdir()
+    stems = {name: read_audio(clip, 1 + index)[0] for index, name in enumerate(DEFAULT_SOURCES)}
+    write(tmp_path / "est" / clip.stem, scaled(stems), 44_100)
+    assert run_score(tmp_path, references=corpus / "musdb-clip").exit_code == 0
+    medians = read_scores(tmp_path / "out/train/Music Delta - 80s Rock.json").median()
+    assert medians == pytest.approx(dict.fromkeys(DEFAULT_SOURCES, 20), abs=1e-3)
+
+
+def test_summarize_passes_over_a_damaged_file(tmp_path, stems, caplog):
+    write(tmp_path / "ref/a", stems)
+    write(tmp_path / "est/a", scaled(stems))
+    run_score(tmp_path)
+    shutil.copytree(tmp_path / "out", tmp_path / "copy/out")
+    (tmp_path / "out/test/b.json").write_text('{"targets": [')
+    result = run("summarize", tmp_path / "out/test", tmp_path / "copy/out")
+    assert result.exit_code == 1 and "b.json is damaged" in caplog.text
+    assert result.stdout.count("20.00") == 10
+
+
+def test_the_published_rows(corpus):
+    rows = json.loads(run("summarize", corpus / "sisec2018.tar.xz", "--json").stdout)
+    columns = ("all_mean", *DEFAULT_SOURCES)
+    assert {name: [round(row[key], 2) for key in columns] for name, row in rows.items()} == {
+        "STL2": [3.23, 4.22, 3.21, 2.25, 3.25],
+        "IRM2": [8.22, 8.45, 7.12, 7.85, 9.43],
+    }
+
+
+def test_inspect_finds_the_mixture_beside_the_stems_or_at_its_origin(tmp_path, stems):
+    write(tmp_path / "est/beside", {**scaled(stems), "mixture": sum(stems.values())})
+    write(tmp_path / "est/none", {"bass": 0 * stems["bass"]})
+    write(tmp_path / "est/origin", scaled(stems, 0.45))
+    track = tmp_path / "est/beside/mixture.wav"
+    origin = {"track": str(track), "digest": digest_file(track), "gain": 0.5}
+    write_record(tmp_path / "est/origin/.tacet.json", origin, 1)
+    rows = json.loads(run("inspect", tmp_path / "est", "--json").stdout)["stems"]
+    errors = {row["track"]: row["sum_error_db"] for row in rows}
+    assert errors == pytest.approx({"beside": -20, "none": None, "origin": -20}, abs=1e-3)
+    assert "not scores of quality" in run("inspect", tmp_path / "est/none").stdout
+
+
+def test_the_commands_import_nothing_heavy():
+    code = (
+        "import sys, flows.commands.score, flows.commands.separate\n"
+        "print([name for name in ('numpy', 'torch', 'pandas', 'av') if name in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
