@@ -1,12 +1,11 @@
 """Write audio as WAV, FLAC or mp3, block by block. A file appears only once it is whole."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import Any, Literal
 
-import av
 import numpy as np
 import soundfile
 
@@ -18,7 +17,8 @@ from datasets_catalog.units import Audio
 _SUBTYPES = {16: "PCM_16", 24: "PCM_24", 32: "FLOAT"}
 _MAX_WAV_BYTES = (1 << 32) - (1 << 16)
 _MP3_RATES_HZ = (8_000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000)
-_MP3_KBPS = range(32, 321)
+_MP3_KBPS = range(64, 321)
+"""Below this, a frame is too small for the tag that holds the exact length."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Encoding:
         if self.bits == 24 and self.container == "mp3":
             raise UsageError("An mp3 has no bit depth: ask for 24 bits with WAV or FLAC.")
         if self.mp3_kbps not in _MP3_KBPS:
-            raise UsageError(f"An mp3 takes 32 to 320 kbit/s, not {self.mp3_kbps}.")
+            raise UsageError(f"An mp3 takes 64 to 320 kbit/s, not {self.mp3_kbps}.")
 
     @property
     def can_clip(self) -> bool:
@@ -57,29 +57,37 @@ def write_audio(
     stream = iter(blocks)
     if (first := next(stream, None)) is None:
         raise DataError(f"There is no audio to write to {path}.")
-    stream, channels = itertools.chain([first], stream), len(first)
+    rate = encoding.stored_rate(sample_rate)
+    options = _format_options(encoding, rate, n_samples * len(first))
     try:
-        with replacing(path) as partial, partial.open("wb+") as file:
-            if encoding.container == "mp3":
-                _write_mp3(file, stream, sample_rate, channels, encoding)
-            else:
-                is_huge = n_samples * channels * encoding.bits // 8 > _MAX_WAV_BYTES
-                kind = "rf64" if is_huge and encoding.container == "wav" else encoding.container
-                _write_lossless(file, stream, sample_rate, channels, kind, encoding.bits)
+        with (
+            replacing(path) as partial,
+            partial.open("wb+") as file,
+            soundfile.SoundFile(
+                file.fileno(), "w", rate, len(first), closefd=False, **options
+            ) as sound,
+        ):
+            for block in resample_blocks(itertools.chain([first], stream), sample_rate, rate):
+                is_integer = sound.subtype.startswith("PCM")
+                sound.write(_quantize(block.T, encoding.bits) if is_integer else block.T)
     except soundfile.LibsndfileError as error:
-        raise DataError(f"Cannot write {path}: {error.error_string}") from error
-    except (OSError, av.FFmpegError) as error:
+        reason = error.error_string.removeprefix("Error : ")
+        raise DataError(f"Cannot write {path}: {reason}") from error
+    except OSError as error:
         raise DataError(f"Cannot write {path}: {str(error.strerror).lower()}.") from error
 
 
-def _write_lossless(
-    file: BinaryIO, blocks: Iterator[Audio], sample_rate: int, channels: int, kind: str, bits: int
-) -> None:
-    with soundfile.SoundFile(
-        file.fileno(), "w", sample_rate, channels, _SUBTYPES[bits], format=kind, closefd=False
-    ) as sound:
-        for block in blocks:
-            sound.write(block.T if bits == 32 else _quantize(block.T, bits))
+def _format_options(encoding: Encoding, sample_rate: int, n_values: int) -> dict[str, Any]:
+    if encoding.container == "mp3":
+        # libsndfile takes a bit rate as a place in the range that this sample rate allows.
+        low, high = (
+            (32, 320) if sample_rate >= 32_000 else (8, 160 if sample_rate >= 16_000 else 64)
+        )
+        level = max(0, (high - encoding.mp3_kbps) / (high - low))
+        return {"format": "mp3", "bitrate_mode": "CONSTANT", "compression_level": level}
+    is_huge = encoding.container == "wav" and n_values * encoding.bits // 8 > _MAX_WAV_BYTES
+    kind = "rf64" if is_huge else encoding.container
+    return {"format": kind, "subtype": _SUBTYPES[encoding.bits]}
 
 
 def _quantize(samples: Audio, bits: int) -> np.ndarray:
@@ -87,21 +95,3 @@ def _quantize(samples: Audio, bits: int) -> np.ndarray:
     full_scale = 1 << (bits - 1)
     steps = np.clip(np.rint(samples * full_scale), -full_scale, full_scale - 1)
     return steps.astype(np.int32, order="C") << (32 - bits)
-
-
-def _write_mp3(
-    file: BinaryIO, blocks: Iterator[Audio], sample_rate: int, channels: int, encoding: Encoding
-) -> None:
-    rate, layout = encoding.stored_rate(sample_rate), "mono" if channels == 1 else "stereo"
-    with av.open(file, "w", format="mp3") as container:
-        stream = container.add_stream("libmp3lame", rate, layout=layout, format="fltp")
-        assert isinstance(stream, av.AudioStream)
-        stream.bit_rate = encoding.mp3_kbps * 1000
-        n_written = 0
-        for block in resample_blocks(blocks, sample_rate, rate):
-            if block.size:
-                frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(block), "fltp", layout)
-                frame.sample_rate, frame.pts = rate, n_written
-                container.mux(stream.encode(frame))
-                n_written += block.shape[-1]
-        container.mux(stream.encode(None))

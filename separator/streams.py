@@ -46,7 +46,7 @@ def overlap_add(
         total[..., : len(tail_weight)] += tail
         weight[: len(tail_weight)] += tail_weight
         n_done = len(weight) if is_last else hop
-        yield total[..., :n_done] / weight[:n_done]
+        yield np.divide(total[..., :n_done], weight[:n_done], dtype=np.float32)
         tail, tail_weight = total[..., n_done:], weight[n_done:]
 
 

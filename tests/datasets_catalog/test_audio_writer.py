@@ -1,3 +1,4 @@
+import av
 import numpy as np
 import pytest
 import soundfile
@@ -37,11 +38,19 @@ def test_full_scale_does_not_wrap_round(tmp_path):
 
 @pytest.mark.parametrize(("rate", "channels"), [(44_100, 2), (32_000, 1), (8_000, 2)])
 def test_an_mp3_keeps_its_length_and_timing(tmp_path, rate, channels):
-    audio = tones(20_001, rate, channels)
+    audio = tones(17 * 1152 + 8, rate, channels)
     write_audio(tmp_path / "a.mp3", np.array_split(audio, 3, axis=1), rate, Encoding("mp3"))
     found, found_rate = read_audio(tmp_path / "a.mp3")
     assert (found.shape, found_rate) == (audio.shape, rate)
     assert np.std(found - audio) < 0.03
+
+
+@pytest.mark.parametrize(("rate", "kbps"), [(48_000, 64), (44_100, 192), (24_000, 64)])
+def test_an_mp3_has_its_bit_rate(tmp_path, rate, kbps):
+    write_audio(tmp_path / "a.mp3", [tones(5000, rate)], rate, Encoding("mp3", mp3_kbps=kbps))
+    with av.open(tmp_path / "a.mp3") as container:
+        assert container.streams.audio[0].bit_rate == 1000 * kbps
+    assert read_audio(tmp_path / "a.mp3")[0].shape == (2, 5000)
 
 
 def test_an_mp3_takes_the_nearest_rate_that_it_has(tmp_path):

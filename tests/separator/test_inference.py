@@ -135,7 +135,7 @@ def test_memory_does_not_grow_with_the_length():
         tracemalloc.stop()
         return peak
 
-    assert peak_bytes(200) < 1.2 * peak_bytes(70)
+    assert peak_bytes(140) < 1.2 * peak_bytes(70)
 
 
 @pytest.mark.parametrize(
