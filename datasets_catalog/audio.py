@@ -57,6 +57,25 @@ def _is_hidden_folder(name: str) -> bool:
     return name.startswith(".") and not name.startswith("..")
 
 
+def open_container(path: Path) -> av.container.InputContainer:
+    try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise AudioError(path, "it is not a regular file")
+        if status.st_size == 0:
+            raise AudioError(path, "the file is empty")
+        # The whitelist keeps a playlist with an audio suffix from opening the network.
+        return av.open(
+            str(path.absolute()),
+            metadata_errors="replace",
+            container_options={"protocol_whitelist": "file"},
+        )
+    except av.InvalidDataError as error:
+        raise AudioError(path, "it is not audio, or it is truncated or damaged") from error
+    except (av.FFmpegError, OSError) as error:
+        raise AudioError(path, str(error.strerror).lower()) from error
+
+
 class AudioReader:
     """One audio stream of a file, decoded from its start.
 
@@ -66,22 +85,7 @@ class AudioReader:
 
     def __init__(self, path: Path, stream: int = 0) -> None:
         self.path = path
-        try:
-            status = path.stat()
-            if not stat.S_ISREG(status.st_mode):
-                raise AudioError(path, "it is not a regular file")
-            if status.st_size == 0:
-                raise AudioError(path, "the file is empty")
-            # The whitelist keeps a playlist with an audio suffix from opening the network.
-            self._container = av.open(
-                str(path.absolute()),
-                metadata_errors="replace",
-                container_options={"protocol_whitelist": "file"},
-            )
-        except av.InvalidDataError as error:
-            raise AudioError(path, "it is not audio, or it is truncated or damaged") from error
-        except (av.FFmpegError, OSError) as error:
-            raise AudioError(path, str(error.strerror).lower()) from error
+        self._container = open_container(path)
         try:
             self._open_stream(stream)
         except AudioError:
@@ -214,3 +218,18 @@ def resample_blocks(blocks: Iterable[Audio], from_hz: int, to_hz: int) -> Iterat
         yield stream.resample_chunk(np.ascontiguousarray(block.T)).T
     if stream is not None:
         yield stream.resample_chunk(np.zeros((0, len(block)), np.float32), last=True).T
+
+
+def reblock(blocks: Iterable[Audio], n_samples: int = _BLOCK_SAMPLES) -> Iterator[Audio]:
+    """The same stream in blocks of `n_samples`. The last may be shorter; none is empty."""
+    held: list[Audio] = []
+    n_held = 0
+    for block in blocks:
+        while n_held + block.shape[-1] >= n_samples:
+            cut = n_samples - n_held
+            yield np.concatenate([*held, block[..., :cut]], axis=-1)
+            block, held, n_held = block[..., cut:], [], 0
+        held.append(block)
+        n_held += block.shape[-1]
+    if n_held:
+        yield np.concatenate(held, axis=-1)

@@ -5,16 +5,18 @@ import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from datasets_catalog.audio import read_standard, resample
 from datasets_catalog.errors import AudioError, DataError
 from datasets_catalog.files import digest, digest_file, read_record, replacing, write_record
 from datasets_catalog.progress import Progress
 from datasets_catalog.songs import Song, load_sources
-from datasets_catalog.units import ANALYSIS_RATE, SAMPLE_RATE, Audio, Seconds
+from datasets_catalog.units import ANALYSIS_RATE, SAMPLE_RATE, Audio, Seconds, to_samples
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +53,11 @@ class CachedSong:
         """(n_samples,) of one source, mono at 16 kHz."""
         return self._read(".mono.npy", index, start, n_samples)
 
+    def analysis_mixture(self) -> Audio:
+        """(samples,): the sum of the sources, mono at 16 kHz."""
+        n_samples = to_samples(self.duration_s, ANALYSIS_RATE)
+        return np.sum([self.analysis_source(i, 0, n_samples) for i in range(len(self.steps))], 0)
+
     def sources(self) -> Audio:
         """(sources, channels, samples): the whole song."""
         return np.stack([self.source(i, 0, self.n_samples) for i in range(len(self.steps))])
@@ -63,10 +70,13 @@ class CachedSong:
         return _fit(audio, self.n_samples)
 
     def _read(self, suffix: str, index: int, start: int, n_samples: int) -> Audio:
-        # Mapped anew for each read: a large set would otherwise hold a descriptor per song.
-        stored = np.load(self.base.with_suffix(suffix), mmap_mode="r")
-        piece = np.asarray(stored[index, ..., start : start + n_samples])
+        piece = _mapped(self.base, suffix)[index, ..., start : start + n_samples]
         return _fit(piece * np.float32(self.steps[index]), n_samples)
+
+
+@lru_cache(maxsize=128)  # each map holds a file descriptor
+def _mapped(base: Path, suffix: str) -> NDArray[np.int16]:
+    return np.asarray(np.load(base.with_suffix(suffix), mmap_mode="r"))
 
 
 def _fit(audio: Audio, n_samples: int) -> Audio:

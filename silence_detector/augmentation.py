@@ -31,7 +31,7 @@ def augmented_sources(
         if rng.random() < settings.layer_probability:
             takes.append((extracts.draw(rng, audible=index), _draw_speed(settings, rng)))
         for (song, start_s), speed in takes:
-            length = n_samples if speed == 1 else scipy.fft.next_fast_len(int(n_samples * speed))
+            length = n_samples if speed == 1 else _fast_length(n_samples * speed)
             audio = song.analysis_source(index, to_samples(start_s, ANALYSIS_RATE), length)
             if audio.any():
                 audio = stretch_and_equalize(audio, n_samples, settings.equalizer_db, rng)
@@ -43,6 +43,10 @@ def augmented_sources(
 
 def _draw_speed(settings: AugmentationSettings, rng: np.random.Generator) -> float:
     return 2 ** (rng.uniform(-1, 1) * settings.speed_semitones / 12)
+
+
+def _fast_length(n_samples: float) -> int:
+    return 64 * scipy.fft.next_fast_len(round(n_samples / 64), real=True)
 
 
 def stretch_and_equalize(

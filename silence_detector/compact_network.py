@@ -16,7 +16,11 @@ _FLOOR = 1e-5  # 50 dB below the mean band
 
 
 def _moving_mean(x: Tensor, frames: int) -> Tensor:
-    return F.avg_pool1d(x, frames, stride=1, padding=frames // 2, count_include_pad=False)
+    """Along the last axis of (batch, bands, frames). A grouped convolution outruns pooling."""
+    bands, length = x.shape[1:]
+    sums = F.conv1d(x, x.new_ones(bands, 1, frames), padding=frames // 2, groups=bands)
+    counts = F.conv1d(x.new_ones(1, 1, length), x.new_ones(1, 1, frames), padding=frames // 2)
+    return sums / counts
 
 
 class LevelledMel(nn.Module):
@@ -32,7 +36,7 @@ class LevelledMel(nn.Module):
         self.register_buffer("window", torch.hann_window(_FFT_SAMPLES))
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """(batch, samples) to (batch, 2, bands, samples / 512)."""
+        """(batch, samples) to (batch, 2, bands, samples / 512), channels last in memory."""
         with torch.autocast(mixture.device.type, enabled=False):
             padded = F.pad(mixture, (_FFT_SAMPLES // 2, _FFT_SAMPLES // 2 - 1))
             spectrum = torch.fft.rfft(padded.unfold(-1, _FFT_SAMPLES, _FRAME_SAMPLES) * self.window)
@@ -40,7 +44,8 @@ class LevelledMel(nn.Module):
             level = _moving_mean(power.mean(dim=1, keepdim=True), _LEVEL_FRAMES)
             bands = torch.log(power / (level + 1e-10) + _FLOOR)
             # The second channel is blind to equalisation and to steady sounds.
-            return torch.stack([bands, bands - _moving_mean(bands, _LEVEL_FRAMES)], dim=1)
+            channels = [(bands + 4) / 3, bands - _moving_mean(bands, _LEVEL_FRAMES)]
+            return torch.stack(channels, dim=-1).permute(0, 3, 1, 2)
 
 
 def _layer(
@@ -69,7 +74,6 @@ class CompactNetwork(nn.Module):
         hidden = 8 * width
         self.features = LevelledMel()
         self.convolutions = nn.Sequential(
-            nn.BatchNorm2d(2, affine=False),
             _layer(2, width, (5, 3), stride=(2, 1)),
             _layer(width, 2 * width, stride=(2, 2)),
             _layer(2 * width, 2 * width),
@@ -84,8 +88,7 @@ class CompactNetwork(nn.Module):
 
     def forward(self, mixture: Tensor) -> Tensor:
         """(batch, samples) at 16 kHz to logits of silence, (batch, sources, samples / 1024)."""
-        features = self.features(mixture).contiguous(memory_format=torch.channels_last)
-        x = self.convolutions(features)
+        x = self.convolutions(self.features(mixture))
         for layer in self.context:
             x = x + layer(x)
         return self.head(x).squeeze(2)

@@ -1,4 +1,4 @@
-"""From probabilities to silent runs and their excerpts."""
+"""From probabilities to silent runs."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,10 +21,5 @@ def silent_runs(
     A run lasts from the centre of its first window to the centre of its last, so the detector has
     passed a third of a second more on either side. Silence of the mixture itself ends a run.
     """
-    accepted = (probability >= threshold) & (mixture_db >= QUIET_DB)
+    accepted = (probability >= np.float64(threshold)) & (mixture_db >= QUIET_DB)
     return stretches(accepted, min_s / HOP_S + 1) - (0, 1)
-
-
-def excerpt_count(run_length: int, excerpt_length: int, stride: int) -> int:
-    """How many excerpts fit in a run. All three lengths are in one unit."""
-    return (run_length - excerpt_length) // stride + 1

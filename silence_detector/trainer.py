@@ -1,6 +1,6 @@
 """Train the detector on labelled songs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
 
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from datasets_catalog.extracts import Extracts
 from datasets_catalog.song_cache import CachedSong
+from datasets_catalog.workspace import MODEL_FILE
 from silence_detector.augmentation import augmented_sources
 from silence_detector.detector import Detector
 from silence_detector.evidence import hear_song
@@ -25,7 +26,6 @@ from silence_detector.volume import (
 )
 from training.course import MAIN, Update, Validation
 from training.loop import fit
-from training.model_files import MODEL_FILE
 from training.ranks import Ranks
 from training.settings import ComputeSettings
 
@@ -53,7 +53,7 @@ class DetectorCourse:
         )
         self.n_extracts = len(self._extracts)
         self.n_validation_songs = len(valid)
-        self.rate_factors: Mapping[str, float] = {MAIN: 1.0}
+        self.optimizers: Sequence[str] = [MAIN]
 
     def updates(self, step: int, share: range) -> list[Update]:
         settings = self._settings

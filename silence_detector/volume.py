@@ -20,11 +20,16 @@ Series = NDArray[np.floating]
 """One value per hop or window, along the last axis."""
 
 
+def hop_starts(n_samples: int, sample_rate: int) -> NDArray[np.intp]:
+    """The first sample of each hop."""
+    per_hop = HOP_SAMPLES * sample_rate
+    return np.arange(0, n_samples * ANALYSIS_RATE, per_hop) // ANALYSIS_RATE
+
+
 def hop_power(audio: Audio, sample_rate: int = ANALYSIS_RATE) -> Series:
     """The mean square in each hop: (..., samples) to (..., hops)."""
-    hop = HOP_SAMPLES * sample_rate / ANALYSIS_RATE
-    starts = np.arange(0, audio.shape[-1], hop).astype(int)
-    return np.add.reduceat(np.square(audio), starts, axis=-1) / np.float32(hop)
+    sums = np.add.reduceat(np.square(audio), hop_starts(audio.shape[-1], sample_rate), axis=-1)
+    return sums / np.float32(HOP_S * sample_rate)
 
 
 def window_power(hops: Series) -> Series:

@@ -20,6 +20,8 @@ class Update:
     tensors: tuple[Tensor, ...]
     """Each has the examples along its first axis."""
     optimizer: str = MAIN
+    rate_factor: float = 1.0
+    """Its learning rate, as a share of the scheduled one."""
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,8 @@ class Course(Protocol):
     n_extracts: int
     """Examples in one epoch."""
     n_validation_songs: int
-    rate_factors: Mapping[str, float]
-    """The optimisers by name, each with its rate as a share of the main one."""
+    optimizers: Sequence[str]
+    """A name for each Adam."""
 
     def updates(self, step: int, share: range) -> Sequence[Update]:
         """The updates of `step`, with the examples numbered `share` of each global batch.

@@ -8,14 +8,15 @@ import tempfile
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
 from datasets_catalog.errors import TacetError, UsageError
 from datasets_catalog.logs import show_logs
 from training.devices import choose_device
-from training.ranks import launched_ranks, process_group
+from training.memory import reuse_freed_memory
+from training.ranks import Ranks, process_group
 from training.settings import ComputeSettings
 from training.signals import StopRequest
 
@@ -25,11 +26,10 @@ T = TypeVar("T")
 def on_all_devices(work: Callable[[], T], compute: ComputeSettings) -> T:
     """Call `work`, which can be pickled, in `compute.devices` processes; give the first's result.
 
-    Under `torchrun` the processes exist already, and each calls `work` itself.
+    Under `torchrun` the processes exist already, and the others are waiting in `lead_or_follow`.
     """
-    if compute.devices == 1 or launched_ranks().count > 1:
-        with process_group(compute.device):
-            return work()
+    if (ranks := Ranks.current()).count > 1 or compute.devices == 1:
+        return ranks.from_first(work)()
     if choose_device(compute.device).type == "cuda":
         if ":" in compute.device:
             raise UsageError("Several devices need compute.device=cuda; see CUDA_VISIBLE_DEVICES.")
@@ -60,7 +60,7 @@ def on_all_devices(work: Callable[[], T], compute: ComputeSettings) -> T:
                 process.join()
 
 
-def _collect(receivers: list[multiprocessing.connection.Connection]) -> T:
+def _collect(receivers: list[multiprocessing.connection.Connection]) -> Any:
     """The first rank's result once all have answered, or the first error of any."""
     results = {}
     while waiting := [receiver for receiver in receivers if receiver not in results]:
@@ -90,12 +90,15 @@ def _rank(
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if os.uname().sysname == "Linux" else "lo0")
     torch.set_num_threads(max(1, torch.get_num_threads() // compute.devices))
     show_logs(verbose)
+    reuse_freed_memory()
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    with process_group(compute.device, rendezvous):
+    with process_group(rendezvous):
         try:
             sender.send(work())
         except (TacetError, OSError) as error:
             sender.send(error)
+        # The parent ends all ranks together. Had one left, the others would fail with noise.
+        threading.Event().wait()
 
 
 def _end_with_parent() -> None:
@@ -104,3 +107,21 @@ def _end_with_parent() -> None:
     assert parent is not None
     parent.join()
     os._exit(1)
+
+
+def lead_or_follow(lead: Callable[[], None]) -> None:
+    """Under `torchrun`: the first rank calls `lead`, and the others the work that it hands out."""
+    with process_group() as ranks:
+        if ranks.is_first:
+            lead()
+            ranks.from_first(None)
+        else:
+            while (work := _next_work(ranks)) is not None:
+                work()
+
+
+def _next_work(ranks: Ranks) -> Callable[[], object] | None:
+    try:
+        return ranks.from_first(None)
+    except RuntimeError:  # the first rank has failed, and has said why
+        raise SystemExit(1) from None

@@ -106,9 +106,7 @@ class _Run:
                 losses = [self.learner.learn(update, outcome.step) for update in updates]
                 due = time.monotonic() - saved_at >= compute.checkpoint_every_s
                 # Ranks decide together, or one would wait for another that has left.
-                stops, dues, *losses = self.ranks.add_up(
-                    [stop.made, due, *losses], self.learner.device
-                )
+                stops, dues, *losses = self.ranks.add_up([stop.made, due, *losses])
                 self._record(updates, losses)
                 outcome.train_s += time.monotonic() - clock
                 progress.advance(note=f"Loss {losses[0]:.4f}")

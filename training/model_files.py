@@ -14,9 +14,9 @@ from torch import Tensor
 
 from datasets_catalog.errors import FormatError, MissingStageError
 from datasets_catalog.files import check_format, replacing
+from datasets_catalog.workspace import MODEL_FILE
 
 FORMAT_VERSION = 1
-MODEL_FILE = "model.safetensors"
 
 
 @cache

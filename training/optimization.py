@@ -39,11 +39,13 @@ class Learner:
         self, model: nn.Module, course: Course, settings: LoopSettings, compute: ComputeSettings
     ) -> None:
         self.device = choose_device(compute.device)
+        if self.device.type == "cuda":
+            torch.cuda.set_device(self.device)
         self._course, self._settings, self._compute = course, settings, compute
         self._ranks = Ranks.current()
         self._model = model.to(self.device).train()
         self._optimizers = {
-            name: torch.optim.Adam(model.parameters(), fused=True) for name in course.rate_factors
+            name: torch.optim.Adam(model.parameters(), fused=True) for name in course.optimizers
         }
         self._average = None
         if settings.average_decay:
@@ -69,7 +71,7 @@ class Learner:
         """
         optimizer = self._optimizers[update.optimizer]
         rate = learning_rate(self._settings, self._course.n_extracts, step)
-        optimizer.param_groups[0]["lr"] = rate * self._course.rate_factors[update.optimizer]
+        optimizer.param_groups[0]["lr"] = rate * update.rate_factor
         optimizer.zero_grad()
         loss = self._backward(update, step)
         gradients = [p.grad for p in self._model.parameters() if p.grad is not None]

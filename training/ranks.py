@@ -11,11 +11,9 @@ from typing import TypeVar
 import torch
 import torch.distributed as dist
 
-from training.devices import choose_device
-
 T = TypeVar("T")
 
-_PATIENCE = timedelta(hours=6)  # the first rank may decode a whole labelled set while others wait
+_PATIENCE = timedelta(days=1)  # the first rank may run other stages while the others wait
 
 
 @dataclass(frozen=True)
@@ -37,10 +35,10 @@ class Ranks:
         """This rank's part of `total` items. Parts differ in size by one at most."""
         return range(total * self.index // self.count, total * (self.index + 1) // self.count)
 
-    def add_up(self, values: Sequence[float], device: torch.device) -> list[float]:
+    def add_up(self, values: Sequence[float]) -> list[float]:
         if self.count == 1:
             return list(values)
-        summed = torch.tensor(values, dtype=torch.float32, device=device)
+        summed = torch.tensor(values, dtype=torch.float64)
         dist.all_reduce(summed)
         return summed.tolist()
 
@@ -51,28 +49,25 @@ class Ranks:
             dist.all_gather_object(values, value)
         return values
 
+    def from_first(self, value: T) -> T:
+        """The first rank's `value`."""
+        box = [value]
+        if self.count > 1:
+            dist.broadcast_object_list(box, src=0)
+        return box[0]
+
     def copy_buffers_of_first(self, model: torch.nn.Module) -> None:
         if self.count > 1:
             for buffer in model.buffers():
                 dist.broadcast(buffer, src=0)
 
 
-def launched_ranks() -> Ranks:
-    """What `torchrun`, or another launcher that sets RANK and WORLD_SIZE, says of this process."""
-    return Ranks(int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1)))
-
-
 @contextmanager
-def process_group(device_name: str, rendezvous: str = "env://") -> Iterator[Ranks]:
-    """Join the other launched processes, if there are any. Only the first goes on logging."""
-    ranks = launched_ranks()
-    if ranks.count == 1 or dist.is_initialized():
-        yield ranks
-        return
-    device = choose_device(device_name)
-    if device.type == "cuda":
-        torch.cuda.set_device(device)  # NCCL's object collectives use the current device
-    backend = "nccl" if device.type == "cuda" else "gloo"
+def process_group(rendezvous: str = "env://") -> Iterator[Ranks]:
+    """Join the processes that RANK and WORLD_SIZE tell of. Only the first goes on logging."""
+    ranks = Ranks(int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]))
+    # Tensors on a GPU go through NCCL, and everything else through Gloo.
+    backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
     dist.init_process_group(backend, rendezvous, _PATIENCE, ranks.count, ranks.index)
     if not ranks.is_first:
         logging.disable(logging.WARNING)

@@ -1,0 +1,44 @@
+"""Where the music is."""
+
+import re
+
+from pydantic import Field, field_validator
+
+from datasets_catalog.section import Section
+
+
+class DataSettings(Section):
+    """The inputs. Their folders are never written to."""
+
+    sources: tuple[str, ...] = ("drums", "bass", "other", "vocals")
+    """What to separate. `other` or `accompaniment` takes every instrument that is not listed."""
+    musdb: str = ""
+    """The labelled set: a folder with `train/` and `test/`, laid out as MUSDB18 or MUSDB18-HQ."""
+    validation_songs: tuple[str, ...] = ()
+    """Songs of `train/` to validate on; empty for musdb's own split, or a stable choice by name."""
+    stems: str = ""
+    """The stem set, for calibration: a folder of raw instrument files for each song."""
+    stem_overrides: str = ""
+    """A CSV that settles the source of raw files; empty for the one in the stem set, if any."""
+    weak_labels: str = ""
+    """Weak labels, for calibration: a CSV, an Audacity label file, or a folder of them."""
+    unlabeled: dict[str, str] = Field(default_factory=dict)
+    """The collections to mine: each one's folder, by its name. An empty folder name drops one."""
+    detector: str = ""
+    """Another workspace's `detector` folder, to extract with; empty for this workspace's own."""
+
+    @field_validator("sources")
+    @classmethod
+    def _distinct_names(cls, sources: tuple[str, ...]) -> tuple[str, ...]:
+        sources = tuple(name.lower() for name in sources)
+        if len(sources) < 2 or len(set(sources)) < len(sources):
+            raise ValueError("it needs two or more distinct names")
+        for name in sources:
+            if not re.fullmatch(r"[a-z][a-z0-9_]*", name) or name == "mixture":
+                raise ValueError(f"{name!r} cannot be a source: use letters, digits and _")
+        return sources
+
+    @field_validator("unlabeled")
+    @classmethod
+    def _without_dropped(cls, folders: dict[str, str]) -> dict[str, str]:
+        return {name: folder for name, folder in folders.items() if folder}

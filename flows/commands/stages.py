@@ -1,0 +1,171 @@
+"""`tacet run`, `demo`, and the command of each stage."""
+
+import inspect
+import logging
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from datasets_catalog.errors import UsageError
+from flows.commands.options import StageOptions
+
+if TYPE_CHECKING:
+    from flows.project import Project
+
+log = logging.getLogger(__name__)
+
+Body = Callable[["Project", StageOptions], None]
+
+
+def _stage_command(body: Body) -> Callable[..., None]:
+    """Give `body` the shared options, a dry run, and its place under `torchrun`."""
+    name = body.__name__.replace("_", "-")
+
+    def lead(options: StageOptions) -> None:
+        from flows.configuration import load_settings, save_settings
+
+        if options.name and name != "train":
+            raise UsageError("--name goes with `tacet train`; `evaluate` compares every run.")
+        project = options.project()
+        data = project.settings.data
+        if options.dry_run:
+            from flows.dry_run import dry_run
+
+            print(dry_run(project, name, options.name))
+            return
+        if not (data.musdb or data.unlabeled or data.stems):
+            load_settings(project.workspace)  # a mistyped workspace is an error, not a new folder
+        save_settings(project.workspace, project.settings)
+        body(project, options)
+
+    def command(**values: Any) -> None:
+        options = StageOptions(**values)
+        if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
+            return lead(options)
+        from training.launch import lead_or_follow
+
+        lead_or_follow(lambda: lead(options))
+
+    command.__name__, command.__doc__ = body.__name__, body.__doc__
+    command.__signature__ = inspect.signature(StageOptions)  # type: ignore[attr-defined]
+    command.__annotations__ = dict(StageOptions.__annotations__)
+    return command
+
+
+@_stage_command
+def run(project: "Project", options: StageOptions) -> None:
+    """Bring every stage up to date."""
+    from flows.pipeline import run_flow
+    from flows.results import Scores, extraction_text, thresholds_text
+    from silence_detector.thresholds import Thresholds
+
+    results = run_flow(project.workspace.root, options.retry_failed)
+    print(thresholds_text(Thresholds.load(project.detector_folder)), end="\n\n")
+    print(extraction_text(results["extract"]), end="\n\n")
+    _print_training(results["train"])
+    if "evaluate" in results:
+        print(f"\n{Scores.of(project.workspace)}")
+    print(f"\nThe report is {project.workspace.report / 'index.html'}")
+
+
+@_stage_command
+def train_detector(project: "Project", options: StageOptions) -> None:
+    """Train the silence detector on the labelled songs."""
+    from flows.pipeline import train_detector_flow
+    from separator.metrics.summary import markdown_table
+
+    figures = train_detector_flow(project.workspace.root)["validation"]
+    rows = [
+        [source, *(figures.get(f"{key}/{source}", float("nan")) for key in ("loss", "accuracy"))]
+        for source in project.settings.data.sources
+    ]
+    print(markdown_table(["Validation", "Cross-entropy", "Accuracy"], rows))
+
+
+@_stage_command
+def calibrate(project: "Project", options: StageOptions) -> None:
+    """Choose each source's threshold, and say how sure it is."""
+    from flows.pipeline import calibrate_flow
+    from flows.results import thresholds_text
+    from flows.stages.extraction import warn_of_thresholds
+    from silence_detector.thresholds import Thresholds
+
+    calibrate_flow(project.workspace.root)
+    warn_of_thresholds(project)
+    print(thresholds_text(Thresholds.load(project.workspace.detector)))
+
+
+@_stage_command
+def extract(project: "Project", options: StageOptions) -> None:
+    """Mine the new and changed files of the collections."""
+    from flows.pipeline import extract_flow
+    from flows.results import extraction_text
+
+    print(extraction_text(extract_flow(project.workspace.root, options.retry_failed)))
+
+
+@_stage_command
+def train(project: "Project", options: StageOptions) -> None:
+    """Train the separators `baseline` and `remix`, or one with a --name."""
+    from flows.pipeline import train_flow
+
+    _print_training(train_flow(project.workspace.root, options.name))
+
+
+@_stage_command
+def evaluate(project: "Project", options: StageOptions) -> None:
+    """Score every separator on the test songs, and compare each with the baseline."""
+    from flows.pipeline import evaluate_flow
+    from flows.results import Scores
+
+    evaluate_flow(project.workspace.root)
+    print(Scores.of(project.workspace))
+
+
+@_stage_command
+def report(project: "Project", options: StageOptions) -> None:
+    """Write report/index.html, with whatever exists so far."""
+    from flows.pipeline import report_flow
+
+    print(report_flow(project.workspace.root))
+
+
+def _print_training(results: dict[str, Any]) -> None:
+    for name, result in results.items():
+        steps = ", ".join(f"{count} {kind}" for kind, count in sorted(result["updates"].items()))
+        score = result["validation"].get("score", float("nan"))
+        print(
+            f"{name}: validation SDR {score:.2f} dB at step {result['kept_step']}. Steps: {steps}."
+        )
+
+
+def demo(
+    workspace: Annotated[
+        Path, typer.Argument(help="Where to put the music and the results.")
+    ] = Path("tacet-demo"),
+    assignments: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="One setting.")
+    ] = None,
+) -> None:
+    """Run the whole pipeline on synthetic music, in a few minutes."""
+    from datasets_catalog.synthetic import write_demo_music
+    from flows.configuration import load_settings, open_workspace
+
+    opened = open_workspace(workspace)
+    if opened.settings_path.exists() and load_settings(opened).preset != "demo":
+        raise UsageError(f"{workspace} is a workspace of your own: give the demo another folder.")
+    music = opened.root / "music"
+    log.info("Synthesising the demo's music in %s.", music)
+    write_demo_music(music)
+    run(
+        workspace=workspace,
+        preset="demo",
+        musdb=music / "musdb",
+        stems=music / "stems",
+        unlabeled=[music / "unlabeled"],
+        assignments=assignments,
+    )
+    print("The demo's music is synthetic: its scores say nothing about real music.")

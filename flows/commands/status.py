@@ -1,0 +1,27 @@
+"""`tacet status`."""
+
+import json
+from dataclasses import asdict
+from typing import Annotated
+
+import typer
+
+from flows.commands.options import WorkspaceArgument
+
+
+def status(
+    workspace: WorkspaceArgument,
+    as_json: Annotated[bool, typer.Option("--json", help="Print a list of objects.")] = False,
+) -> None:
+    """Show each stage as done, stale (and why) or missing."""
+    from flows.project import Project
+    from flows.status import stage_statuses
+
+    statuses = stage_statuses(Project.open(workspace))
+    if as_json:
+        print(json.dumps([asdict(each) for each in statuses], indent=2))
+        return
+    width = max(len(each.stage) for each in statuses)
+    for each in statuses:
+        detail = each.reason or f"in {each.seconds:.0f} s"
+        print(f"{each.stage:<{width}}  {each.state:<7}  {detail}")

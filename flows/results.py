@@ -1,0 +1,105 @@
+"""The workspace's results, as figures and as text."""
+
+from dataclasses import dataclass
+
+from datasets_catalog.workspace import Workspace
+from flows.configuration import BASELINE, CEILING, FLOOR
+from flows.stages.evaluation import trained_runs
+from flows.stages.stage import Result
+from separator.metrics.comparison import ALL, Difference, paired_differences
+from separator.metrics.summary import format_table, markdown_table, summarize, track_medians
+from silence_detector.thresholds import Thresholds
+
+_TITLES = {FLOOR: "floor (an equal share of the mixture)", CEILING: "ceiling (ideal ratio mask)"}
+
+
+@dataclass(frozen=True)
+class Scores:
+    """SDR on the test songs."""
+
+    rows: dict[str, dict[str, float]]
+    """By system, the floor first and the ceiling last: `summarize`'s figures."""
+    differences: dict[str, dict[str, Difference]]
+    """From the baseline: by run, then for "all" and each source."""
+    n_tracks: int
+
+    @classmethod
+    def of(cls, workspace: Workspace) -> "Scores":
+        """Of the systems that have been scored; there may be none."""
+        medians = {
+            name: track_medians(workspace.scores / name)
+            for name in (FLOOR, *trained_runs(workspace), CEILING)
+            if any((workspace.scores / name).glob("test/*.json"))
+        }
+        runs = [name for name in medians if name not in (FLOOR, BASELINE, CEILING)]
+        return cls(
+            {name: summarize(table) for name, table in medians.items()},
+            {
+                n: paired_differences(medians[n], medians[BASELINE])
+                for n in runs
+                if BASELINE in medians
+            },
+            max(map(len, medians.values()), default=0),
+        )
+
+    def answer(self, run: str) -> str:
+        """Whether `run` did better than the baseline, in a sentence."""
+        difference = self.differences[run][ALL]
+        verdicts = {
+            "better": "is better than the baseline",
+            "worse": "is worse than the baseline",
+            "within noise": "is within noise of the baseline",
+        }
+        verdict = verdicts.get(difference.verdict, "has too few test songs to be compared")
+        return f"{run} {verdict}: {difference}, over {difference.n_tracks} test songs."
+
+    def __str__(self) -> str:
+        table = format_table({_TITLES.get(name, name): row for name, row in self.rows.items()})
+        parts = [f"SDR in dB, the median over {self.n_tracks} test songs:\n\n{table}"]
+        for run, differences in self.differences.items():
+            rows = [(source, str(d), d.verdict) for source, d in differences.items()]
+            header = [f"{run} - baseline", "Mean over songs (95% interval)", ""]
+            parts += [markdown_table(header, rows), self.answer(run)]
+        return "\n\n".join(parts)
+
+
+def thresholds_text(thresholds: Thresholds) -> str:
+    rows = [
+        [
+            source,
+            f"{found.threshold:.4f}",
+            str(found.precision),
+            str(found.recall),
+            f"{found.evidence_s:.0f} s, {found.evidence_songs} songs",
+            str(found.excerpt_purity or "no excerpt"),
+            "-" if found.excerpt_p95_db is None else f"{found.excerpt_p95_db:.0f} dB",
+        ]
+        if found.threshold is not None
+        else [source, "none", *["-"] * 5]
+        for source, found in thresholds.sources.items()
+    ]
+    header = ["", "Threshold", "Precision", "Recall", "Evidence", "Excerpt purity", "95th pct."]
+    title = f"Calibrated on {thresholds.calibrated_on}: {len(thresholds.songs)} songs."
+    return f"{title}\n\n{markdown_table(header, rows)}"
+
+
+def extraction_text(result: Result) -> str:
+    """What has been mined, then what the run did."""
+    rows = [
+        [
+            f"D_{source}",
+            *(str(mined[key]) for key in ("tracks", "runs", "excerpts")),
+            mined["hours"] * 60,
+        ]
+        for source, mined in result["mined"].items()
+    ]
+    table = markdown_table(["", "Tracks", "Runs", "Excerpts", "Distinct minutes"], rows)
+    totals = ", ".join(f"{count} {status}" for status, count in sorted(result["statuses"].items()))
+    if not result["ran"]:
+        return f"{table}\n\nFiles: {totals}.\nNothing has changed: 0 added, 0 failed."
+    skipped = {"unchanged": result["unchanged"], "moved": result["moved"], **result["skipped"]}
+    return (
+        f"{table}\n\nFiles: {totals}.\nThis run: {result['added']} added, "
+        f"{sum(skipped.values())} skipped ({', '.join(f'{n} {why}' for why, n in skipped.items())}), "
+        f"{result['failed']} failed, {result['missing']} gone missing."
+    )

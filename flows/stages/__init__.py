@@ -1,0 +1,1 @@
+"""Each stage as plain functions: what it depends on, and its work."""

@@ -1,0 +1,59 @@
+"""The stage `evaluate`: one for each trained run, the floor and the ceiling."""
+
+import logging
+
+from datasets_catalog.errors import DataError, MissingStageError
+from datasets_catalog.workspace import MODEL_FILE, Workspace
+from flows.configuration import BASELINE, CEILING, FLOOR, REMIX
+from flows.project import Project
+from flows.stages.stage import Result, Stage, settings_inputs
+
+log = logging.getLogger(__name__)
+
+
+def trained_runs(workspace: Workspace) -> list[str]:
+    """The runs that have a model: `baseline`, `remix`, then the others by name."""
+    names = [path.parent.name for path in workspace.separators.glob(f"*/{MODEL_FILE}")]
+    return sorted(names, key=lambda name: (name != BASELINE, name != REMIX, name))
+
+
+def evaluation_stages(project: Project) -> list[Stage]:
+    if not (runs := trained_runs(project.workspace)):
+        raise MissingStageError("There is no separator to score: run `tacet train` first.")
+    if not project.splits.test:
+        raise DataError(f"{project.settings.data.musdb} has no test/ folder to score on.")
+    return [_stage(project, name) for name in (FLOOR, *runs, CEILING)]
+
+
+def _stage(project: Project, name: str) -> Stage:
+    settings, songs = project.settings, project.splits.test
+    model_path = project.workspace.separators / name / MODEL_FILE
+    folder = project.workspace.scores / name / "test"
+
+    def work(fingerprint: str) -> Result:
+        from separator import evaluation
+        from separator.model_file import load_separator
+        from training.devices import choose_device
+
+        system = {FLOOR: evaluation.floor, CEILING: evaluation.ceiling}.get(name)
+        if system is None:
+            # The workspace's settings are where the user has named a class of their own.
+            trusted = settings.named.get(name, settings.separator).model
+            model = load_separator(model_path, trust_class=trusted)
+            if model.sources != settings.data.sources:
+                raise DataError(
+                    f"The run {name} separates other sources than data.sources: train it again, "
+                    f"or move {model_path.parent} away."
+                )
+            model.to(choose_device(settings.compute.device))
+            system = evaluation.model_system(model, settings.evaluation)
+        evaluation.evaluate(system, project.cache.load(songs), settings.evaluation, folder)
+        return {}
+
+    inputs = {
+        **settings_inputs("evaluation", settings.evaluation),
+        "the test songs": project.cache.fingerprint(songs),
+    }
+    if name not in (FLOOR, CEILING):
+        inputs["the model"] = project.cache.file_digest(model_path)
+    return Stage(project.workspace, f"evaluate/{name}", inputs, [folder], work, lock="evaluate")

@@ -1,0 +1,77 @@
+"""A stage is skipped while its inputs are those that it last ran on."""
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from datasets_catalog.files import digest
+from datasets_catalog.section import Section
+from datasets_catalog.workspace import Workspace
+from flows.settings import flattened
+
+log = logging.getLogger(__name__)
+
+Inputs = dict[str, Any]
+"""Settings by their dotted keys, and fingerprints of data under names that users can read."""
+Result = dict[str, Any]
+
+NOT_RUN = "it has not run"
+_CHANGES_SHOWN = 4
+
+
+def settings_inputs(name: str, section: Section, ignore: set[str] | None = None) -> Inputs:
+    """Defaults are left out, so that a release that adds a setting makes nothing stale."""
+    return flattened({name: section.model_dump(mode="json", exclude_defaults=True, exclude=ignore)})
+
+
+@dataclass(frozen=True)
+class Stage:
+    workspace: Workspace
+    name: str
+    inputs: Inputs
+    outputs: Sequence[Path]
+    work: Callable[[str], Result]
+    """Takes the fingerprint of the inputs, and gives figures to keep."""
+    lock: str = "workspace"
+
+    def why_run(self) -> str | None:
+        """None if the stage is up to date."""
+        record = self.workspace.record(self.name)
+        if record is None:
+            return NOT_RUN
+        before = record["inputs"]
+        changed = [key for key in before | self.inputs if before.get(key) != self.inputs.get(key)]
+        if changed:
+            more = len(changed) - _CHANGES_SHOWN
+            return (
+                ", ".join(changed[:_CHANGES_SHOWN]) + f" and {more} more" * (more > 0) + " changed"
+            )
+        if "result" not in record:
+            return "it has not finished"
+        absent = next((path for path in self.outputs if not path.exists()), None)
+        return absent and f"{absent.relative_to(self.workspace.root)} is gone"
+
+    def ensure(self, force: bool = False) -> Result:
+        """Run the stage unless it is up to date. The result says under "ran" which it was."""
+        with self.workspace.writing(self.lock):
+            reason = self.why_run() or ("it was asked to" if force else None)
+            record = self.workspace.record(self.name) or {}
+            if reason is None:
+                log.info("%s: up to date.", self.name)
+                return {**record["result"], "ran": False}
+            log.info("%s: running, as %s.", self.name, reason)
+            started = time.monotonic()
+            self.workspace.save_record(self.name, {"inputs": self.inputs})
+            result = self.work(digest(self.inputs))
+            seconds = round(time.monotonic() - started, 1)
+            finished = datetime.now(UTC).isoformat(timespec="seconds")
+            self.workspace.save_record(
+                self.name,
+                {"inputs": self.inputs, "result": result, "seconds": seconds, "finished": finished},
+            )
+            log.info("%s: done in %.0f s.", self.name, seconds)
+            return {**result, "ran": True}

@@ -1,0 +1,84 @@
+"""Settings of the separator's training and evaluation. The defaults are the paper's."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from datasets_catalog.section import Section
+from separator.models.settings import LossSettings, ModelSettings
+from training.settings import LoopSettings
+
+
+class AugmentationSettings(Section):
+    """Changes to the sources of each example. The mixture is the sum of the changed sources."""
+
+    shuffle: bool = True
+    """Shuffle each source across the batch."""
+    shift_s: float = Field(0.5, ge=0)
+    """Start each source up to this many seconds later."""
+    swap_channels: bool = True
+    """Swap a source's channels half of the time."""
+    flip_sign: bool = True
+    """Flip the sign of each channel half of the time."""
+    gain_db: float = Field(0.0, ge=0, le=40)
+    """Each source's gain is drawn from within this many dB of its own."""
+    audible_probability: float = Field(0.0, ge=0, le=1)
+    """The chance that an example is drawn only from where `audible_source` is heard."""
+    audible_source: str = "vocals"
+    """The source that `audible_probability` forces."""
+
+
+class RemixSettings(Section):
+    """The extra step on mined excerpts."""
+
+    probability: float = Field(0.25, ge=0, le=1)
+    """The chance of a remix step after each supervised batch; 0 trains without it."""
+    rate_factor: float = Field(0.1, gt=0)
+    """Its learning rate, as a share of the main one."""
+    own_optimizer: bool = True
+    """Give it a second Adam; false shares the main one's moments."""
+    rest_weight: float = Field(1e-6, ge=0)
+    """λ: the weight of the distance between the other estimates' sum and the excerpt."""
+    excerpt_s: float = Field(5.0, ge=0.25)
+    """Seconds of each excerpt that are used, from a random place in it."""
+    gain_db: float = Field(0.0, ge=-40, le=40)
+    """The gain of the added source."""
+    augment: bool = False
+    """Apply the swaps, flips and gains of `separator.augment` to the excerpt and the source."""
+    teacher: Literal["none", "average", "init"] = "none"
+    """Who separates the excerpt into targets for the other sources: averaged or initial weights."""
+    track_cap_s: float = Field(0.0, ge=0)
+    """A track is drawn as if it had at most this much silence of a source; 0 is no cap."""
+    collections: dict[str, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
+    """If not empty, draw only from these collections, each in proportion to its number."""
+    excerpts: str = ""
+    """A Parquet file of catalog rows to draw from; empty for the whole catalog."""
+
+
+class SeparatorSettings(LoopSettings, ModelSettings):
+    """The separator and its training."""
+
+    epochs: int = Field(400, ge=1)
+    """Passes over all the extracts of the training songs."""
+    batch_size: int = Field(128, ge=1)
+    """Examples per optimiser step, over all devices together."""
+    decay_every_epochs: int = Field(160, ge=0)
+    """Epochs between divisions of the rate under the `step` schedule; 0 keeps it constant."""
+    init: str = ""
+    """A model to fine-tune, with its own architecture: tacet's, or the `demucs` package's."""
+    add_stem_set: bool = False
+    """Train on the stem set too: the paper's "+ 100 labelled"."""
+    loss: LossSettings = LossSettings()
+    augment: AugmentationSettings = AugmentationSettings()
+    remix: RemixSettings = RemixSettings()
+
+
+class EvaluationSettings(Section):
+    """Scores on the test songs."""
+
+    metrics: Literal["sdr", "all"] = "sdr"
+    """SDR alone, or ISR, SIR and SAR too."""
+    engine: Literal["torch", "museval"] = "torch"
+    """What computes BSSEval v4; museval needs its extra and ffmpeg, and is far slower."""
+    shifts: int = Field(0, ge=0, le=100)
+    """Average over this many shifts of the input in time; 0 separates once."""
