@@ -66,6 +66,11 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--seconds", type=float, default=180, help="for speed and agreement")
     arguments.add_argument("--memory-seconds", type=float, default=420, help="for peak memory")
+    arguments.add_argument(
+        "--mirror",
+        action="store_true",
+        help="run both engines again with left and right swapped: any change is their rounding",
+    )
     options = arguments.parse_args()
     import_museval()
 
@@ -87,6 +92,12 @@ def main() -> None:
     print(f"{name}, {options.seconds:g} s\n")
     print_table(["Metrics", "torch (s)", "museval (s)", "Times faster", "Largest gap (dB)"], rows)
     print(f"\nPeak memory for all metrics on {options.memory_seconds:g} s: {memory_gb:.2f} GB")
+    if options.mirror:
+        mirrored = references[:, ::-1], estimates[:, ::-1]
+        for engine, before in (("torch", found), ("museval", expected)):
+            _, after = timed(*mirrored, 1, metrics="all", engine=engine)
+            gap_db = largest_gap_db(after, before, FRAME_METRICS)
+            print(f"Swapping left and right moves {engine}'s medians by up to {gap_db:.1e} dB")
 
 
 if __name__ == "__main__":
