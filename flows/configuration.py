@@ -10,6 +10,7 @@ import tomli_w
 from datasets_catalog.audio import find_audio_files
 from datasets_catalog.errors import DataError, MissingStageError, UsageError, did_you_mean
 from datasets_catalog.files import check_format, printable, write_text
+from datasets_catalog.musdb_layout import find_splits
 from datasets_catalog.workspace import Workspace
 from flows.presets import PRESETS
 from flows.settings import Settings, Tree, merged
@@ -201,6 +202,8 @@ def check_inputs(workspace: Workspace, settings: Settings) -> None:
         path = workspace.root / stored
         if stored and not path.exists():
             raise DataError(f"{path} does not exist: check the path given for {key}.")
+        if key == "data.musdb" and stored:
+            find_splits(path, settings.data.sources, settings.data.validation_songs)
         if key == "data.unlabeled" and not (path.is_dir() and find_audio_files(path)):
             raise DataError(
                 f"{path} has no audio file: a collection is a folder of mp3, m4a, FLAC, Ogg, "

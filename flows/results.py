@@ -98,8 +98,9 @@ def extraction_text(result: Result) -> str:
     if not result["ran"]:
         return f"{table}\n\nFiles: {totals}.\nNothing has changed: 0 added, 0 failed."
     skipped = {"unchanged": result["unchanged"], "moved": result["moved"], **result["skipped"]}
+    reasons = ", ".join(f"{count} {why}" for why, count in skipped.items() if count)
     return (
         f"{table}\n\nFiles: {totals}.\nThis run: {result['added']} added, "
-        f"{sum(skipped.values())} skipped ({', '.join(f'{n} {why}' for why, n in skipped.items())}), "
+        f"{sum(skipped.values())} skipped{f' ({reasons})' if reasons else ''}, "
         f"{result['failed']} failed, {result['missing']} gone missing."
     )

@@ -4,7 +4,10 @@ from pathlib import Path
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # tests run side by side, and start processes
 
 import pytest
+from filelock import FileLock
 from hypothesis import settings
+
+from tests.command_line import TINY, tacet
 
 settings.register_profile("quick", derandomize=True, max_examples=50, deadline=None, database=None)
 settings.load_profile("quick")
@@ -18,3 +21,41 @@ def corpus():
     if not folder.is_dir():
         pytest.skip(f"no corpus of real music at {folder}; set TACET_CORPUS")
     return folder
+
+
+@pytest.fixture(scope="session")
+def once(tmp_path_factory):
+    """`once(name, make)` gives a folder that `make(folder)` fills once for all test processes."""
+    base = tmp_path_factory.getbasetemp()
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+    def get(name, make):
+        with FileLock(base / f"{name}.lock"):
+            if not (base / f"{name}.done").exists():
+                make(base / name)
+                (base / f"{name}.done").touch()
+        return base / name
+
+    return get
+
+
+@pytest.fixture(scope="session")
+def music(once):
+    """Synthetic musdb/, stems/ and unlabeled/."""
+    from datasets_catalog.synthetic import write_demo_music
+
+    sizes = {"n_train": 4, "n_test": 3, "n_stem_songs": 2, "n_unlabeled": 3, "labelled_s": 8}
+    return once("music", lambda folder: write_demo_music(folder, **sizes))
+
+
+@pytest.fixture(scope="session")
+def finished(once, music):
+    """A workspace on which `tacet run` has completed. Copy it before changing it."""
+
+    def make(folder):
+        inputs = (f"--{name}={music / name}" for name in ("musdb", "stems", "unlabeled"))
+        result = tacet("run", folder, *TINY, *inputs)
+        assert result.returncode == 0, result.stderr
+        folder.with_suffix(".log").write_text(result.stderr + result.stdout)
+
+    return once("finished", make)

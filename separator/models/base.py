@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -16,6 +17,12 @@ _SILENT_STD = 1e-5
 def center_crop(x: Tensor, length: int, dim: int = -1) -> Tensor:
     excess = x.shape[dim] - length
     return x.narrow(dim, excess // 2, length) if excess else x
+
+
+def fourier_resample(x: Tensor, length: int) -> Tensor:
+    """Resample the last axis to `length`, by cutting its spectrum or extending it with zeros."""
+    spectrum = torch.fft.rfft(x, norm="forward")[..., : (min(x.shape[-1], length) + 1) // 2]
+    return torch.fft.irfft(spectrum, length, norm="forward")
 
 
 class SeparationModel(nn.Module):
@@ -64,6 +71,14 @@ class SeparationModel(nn.Module):
         return estimates
 
     def _estimate(self, mixture: Tensor) -> Tensor:
+        if (factor := self.settings.downsample) == 1:
+            return self._apply_network(mixture)
+        n_samples = mixture.shape[-1]
+        n_slow = next_fast_len(-(-n_samples // factor))
+        slow = fourier_resample(F.pad(mixture, (0, n_slow * factor - n_samples)), n_slow)
+        return fourier_resample(self._apply_network(slow), n_slow * factor)[..., :n_samples]
+
+    def _apply_network(self, mixture: Tensor) -> Tensor:
         batch, _, n_samples = mixture.shape
         valid_length = getattr(self.network, "valid_length", None)
         excess = valid_length(n_samples) - n_samples if valid_length else 0

@@ -137,6 +137,8 @@ class ModelSettings(Section):
     """Divide each input by its standard deviation, and scale the output back."""
     consistent: bool = False
     """Share what the estimates miss of the mixture equally among them, so that they sum to it."""
+    downsample: int = Field(1, ge=1, le=8)
+    """Run the network at 44.1 kHz over this. Only `consistent` or `remainder` keeps the treble."""
     remainder: str = ""
     """A source that is not predicted but taken as the mixture minus the others; empty for none."""
     demucs: DemucsSettings = DemucsSettings()
@@ -166,7 +168,7 @@ class ModelSettings(Section):
     def architecture(self) -> dict[str, Any]:
         """The settings that shape this model and no others, as JSON that `ModelSettings` reads."""
         section = "custom" if self.is_custom else self.model
-        fields = {"model", "normalize", "consistent", "remainder", section}
+        fields = {"model", "normalize", "consistent", "downsample", "remainder", section}
         return self.model_dump(mode="json", include=fields)
 
 
