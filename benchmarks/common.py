@@ -5,6 +5,10 @@ import os
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from flows.settings import Settings
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -13,6 +17,25 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     default = os.environ.get("TACET_CORPUS", "../shared/corpus")
     result.add_argument("--corpus", type=Path, default=default)
     return result
+
+
+def add_scratch_and_settings(result: argparse.ArgumentParser) -> None:
+    """For a benchmark that trains: `--scratch` and `--set`."""
+    result.add_argument(
+        "--scratch", type=Path, required=True, help="Keeps models, so that none is trained twice."
+    )
+    result.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+
+
+def settings_of(preset: str, assignments: Iterable[str]) -> "Settings":
+    from flows.configuration import preset_settings
+    from flows.settings import merged
+    from flows.settings_input import nested, parse_assignment, validated
+
+    tree = preset_settings(preset).model_dump(mode="json")
+    for assignment in assignments:
+        tree = merged(tree, nested(*parse_assignment(assignment)))
+    return validated(tree)
 
 
 def best_time_s(work: Callable[[], object], repeats: int = 3) -> float:

@@ -1,1 +1,4 @@
-__all__: list[str] = []
+from .catalog import Catalog
+from .errors import TacetError
+
+__all__ = ["Catalog", "TacetError"]

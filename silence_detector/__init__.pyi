@@ -1,1 +1,5 @@
-__all__: list[str] = []
+from .detector import Detector
+from .scattering import Scattering
+from .thresholds import Thresholds
+
+__all__ = ["Detector", "Scattering", "Thresholds"]

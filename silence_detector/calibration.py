@@ -42,11 +42,11 @@ class Evidence:
 
     def excerpt_volumes(self, threshold: float, length_s: Seconds, stride_s: Seconds) -> Series:
         """The relative volume of each excerpt that would be mined, where it is known."""
-        length = int(length_s / HOP_S)
+        length = length_s / HOP_S
         spans = [
-            slice(start, start + length)
+            slice(round(start), round(start + length))
             for first, last in self.runs(threshold, length_s)
-            for start in np.arange(first, last - length + 0.5, stride_s / HOP_S).astype(int)
+            for start in np.arange(first, last - length + 1e-6, stride_s / HOP_S)
         ]
         volumes = relative_volume(
             np.array([self.source_power[span].mean() for span in spans]),

@@ -1,0 +1,228 @@
+import json
+import logging
+import shutil
+
+import pandas as pd
+import pytest
+import torch
+
+import flows
+from datasets_catalog.errors import MissingStageError, UsageError
+from datasets_catalog.synthetic import write_demo_music
+from flows.configuration import load_settings, open_workspace
+from flows.project import Project
+from flows.results import Scores
+from flows.status import stage_statuses
+from separator.model_file import load_separator
+from silence_detector.thresholds import Thresholds
+from tests.command_line import TINY, tacet
+from training.curves import read_curves
+from training.loop import TrainingStoppedError
+from training.model_files import read_description
+
+
+@pytest.fixture
+def workspace(finished, tmp_path):
+    return shutil.copytree(finished, tmp_path / "moved")
+
+
+def stamps(folder):
+    files = (p for p in folder.rglob("*") if p.is_file() and ".locks" not in p.parts)
+    return {path: path.stat().st_mtime_ns for path in files}
+
+
+def states(workspace):
+    return {each.stage: each for each in stage_statuses(Project.open(workspace))}
+
+
+def provenance(workspace, run):
+    return read_description(workspace / "separators" / run, "separator")["provenance"]
+
+
+def tiny_overrides():
+    return dict(option.removeprefix("--set=").split("=") for option in TINY[1:])
+
+
+def test_a_run_leaves_the_documented_workspace(finished):
+    log = finished.with_suffix(".log").read_text()
+    assert "Traceback" not in log
+    assert all(word in log for word in ("floor", "baseline", "remix", "ceiling"))
+    for name in ("detector/thresholds.json", "report/index.html", "tacet.toml"):
+        assert (finished / name).is_file()
+    excerpts = pd.read_parquet(finished / "catalog" / "excerpts")
+    counts = excerpts["source"].astype(str).value_counts().to_dict()
+    assert counts and provenance(finished, "remix")["snapshot"]["excerpts"] == counts
+    assert len(list(finished.glob("scores/remix/test/*.json"))) == 3
+
+
+def test_only_remix_takes_the_remix_step_and_both_start_alike(finished):
+    assert provenance(finished, "baseline")["training"]["updates"] == {"supervised": 12}
+    assert any(k.startswith("remix/") for k in provenance(finished, "remix")["training"]["updates"])
+    baseline, remix = (read_curves(finished / "separators" / run) for run in ("baseline", "remix"))
+    assert baseline["loss/supervised"][0] == remix["loss/supervised"][0]
+    assert baseline["loss/supervised"][-1] != remix["loss/supervised"][-1]
+
+
+def test_a_moved_workspace_does_no_work(workspace):
+    before = stamps(workspace)
+    result = tacet("run", workspace)
+    assert result.returncode == 0, result.stderr
+    assert "running" not in result.stderr
+    assert stamps(workspace) == before
+
+
+def test_status_names_what_changed_and_what_follows(workspace):
+    assert {each.state for each in states(workspace).values()} == {"done"}
+    flows.configure(workspace, overrides={"compute.loader_threads": 2})
+    assert {each.state for each in states(workspace).values()} == {"done"}
+    flows.configure(workspace, overrides={"calibration.precision": 0.9})
+    found = {
+        each["stage"]: each for each in json.loads(tacet("status", workspace, "--json").stdout)
+    }
+    assert found["calibrate"]["reason"] == "calibration.precision changed"
+    assert [name for name, each in found.items() if each["state"] == "done"] == [
+        "train-detector",
+        "train/baseline",
+    ]
+
+
+def test_a_dry_run_counts_the_papers_parameters_and_writes_nothing(music, tmp_path):
+    inputs = ("--musdb", music / "musdb", "--unlabeled", music / "unlabeled")
+    result = tacet("run", tmp_path / "ws", "--preset", "paper", "--dry-run", *inputs)
+    assert result.returncode == 0, result.stderr
+    assert "152,610,488" in result.stdout and "55,296,914" in result.stdout
+    assert result.stdout.count("would run") == 7 and "Disk needed" in result.stdout
+    assert not (tmp_path / "ws").exists()
+
+
+@pytest.mark.parametrize(
+    ("flow", "earlier"),
+    [
+        (flows.calibrate_flow, "tacet train-detector"),
+        (flows.extract_flow, "tacet train-detector"),
+        (flows.train_flow, "tacet extract"),
+        (flows.evaluate_flow, "tacet train"),
+    ],
+)
+def test_a_stage_names_the_earlier_command(music, tmp_path, flow, earlier):
+    flows.configure(tmp_path, preset="demo", musdb=music / "musdb", unlabeled=[music / "unlabeled"])
+    with pytest.raises(MissingStageError, match=earlier):
+        flow(tmp_path)
+
+
+def test_mistakes_get_one_sentence_and_a_status(music, tmp_path):
+    for arguments, status, words in [
+        (("--set", "separator.epoch=3"), 2, "Did you mean separator.epochs?"),
+        (("--musdb", tmp_path / "nowhere"), 1, "does not exist"),
+        (("--musdb", music / "unlabeled"), 1, "SONG.stem.mp4"),
+        ((), 1, "is not a workspace"),
+    ]:
+        result = tacet("run", tmp_path / "ws", "--preset", "demo", *arguments)
+        assert (result.returncode, result.stdout) == (status, "")
+        assert words in result.stderr and len(result.stderr.splitlines()) == 1
+        assert not (tmp_path / "ws").exists()
+
+
+def test_with_no_threshold_nothing_is_mined_and_remix_is_not_trained(workspace, caplog):
+    shutil.rmtree(workspace / "separators" / "remix")
+    flows.configure(workspace, overrides={"calibration.rule": "safe", "calibration.min_songs": 9})
+    with caplog.at_level(logging.WARNING):
+        results = flows.run_flow(workspace)
+    assert "Vocals is not mined" in caplog.text and "remix is not trained" in caplog.text
+    assert list(results["train"]) == ["baseline"]
+    assert pd.read_parquet(workspace / "catalog" / "excerpts").empty
+
+
+def test_without_a_stem_set_calibration_uses_the_validation_songs(workspace):
+    flows.configure(workspace, overrides={"data.stems": ""})
+    flows.calibrate_flow(workspace)
+    thresholds = Thresholds.load(workspace / "detector")
+    trained = read_description(workspace / "detector", "detector")["provenance"]["songs"]
+    assert "validation songs" in thresholds.calibrated_on
+    assert thresholds.songs and not set(thresholds.songs) & set(trained)
+
+
+def test_weak_labels_calibrate_only_the_sources_that_they_mention(workspace, music, tmp_path):
+    excerpts = pd.read_parquet(workspace / "catalog" / "excerpts")
+    row = excerpts.iloc[0]
+    labels = tmp_path / "labels.csv"
+    line = f'"{row.path}",{row.source},{row.start_s},{row.start_s + 5},no'
+    labels.write_text(f"path,source,start,end,present\n{line}\n")
+    flows.configure(workspace, overrides={"data.stems": "", "data.weak_labels": labels})
+    flows.calibrate_flow(workspace)
+    found = Thresholds.load(workspace / "detector").sources
+    assert found[row.source].silent_s >= 4
+    assert found[row.source].precision.value >= 0.8
+
+
+def test_a_named_run_fine_tunes_on_filtered_excerpts_beside_the_others(workspace, tmp_path):
+    excerpts = pd.read_parquet(workspace / "catalog" / "excerpts")
+    source = excerpts["source"].iloc[0]
+    excerpts[excerpts["source"] == source].head(3).to_parquet(tmp_path / "chosen.parquet")
+    result = tacet(
+        *("train", workspace, "--name", "tuned", "--init", workspace / "separators" / "baseline"),
+        *("--excerpts", tmp_path / "chosen.parquet", "--set", "separator.remix.teacher=init"),
+        *("--set", "separator.learning_rate=1e-7", "--set", "separator.add_stem_set=true"),
+    )
+    assert result.returncode == 0, result.stderr
+    record = provenance(workspace, "tuned")
+    assert record["snapshot"]["excerpts"] == {source: 3}
+    assert len(record["songs"]) == len(provenance(workspace, "baseline")["songs"]) + 2
+    tuned, start = (load_separator(workspace / "separators" / n) for n in ("tuned", "baseline"))
+    torch.testing.assert_close(tuned.state_dict(), start.state_dict(), atol=1e-4, rtol=0)
+    assert states(workspace)["train/remix"].state == "done"
+    assert list(flows.evaluate_flow(workspace)) == [
+        "floor",
+        "baseline",
+        "remix",
+        "tuned",
+        "ceiling",
+    ]
+    assert list(Scores.of(open_workspace(workspace)).differences) == ["remix", "tuned"]
+
+
+def test_a_run_may_not_overwrite_the_model_that_it_starts_from(workspace):
+    flows.configure(workspace, overrides={"separator.init": workspace / "separators" / "remix"})
+    with pytest.raises(UsageError, match="--name"):
+        flows.train_flow(workspace)
+
+
+def test_an_unfinished_run_keeps_its_snapshot_when_the_catalog_changes(workspace, monkeypatch):
+    def stop(*arguments):
+        raise TrainingStoppedError
+
+    flows.configure(workspace, name="slow")
+    with monkeypatch.context() as patch, pytest.raises(TrainingStoppedError):
+        patch.setattr("separator.trainer.fit", stop)
+        flows.train_flow(workspace, "slow")
+    before = provenance(workspace, "remix")["snapshot"]
+    flows.configure(workspace, overrides={"extraction.excerpt_s": 39})
+    flows.extract_flow(workspace)
+    assert len(pd.read_parquet(workspace / "catalog" / "excerpts")) < sum(
+        before["excerpts"].values()
+    )
+    flows.train_flow(workspace, "slow")
+    assert provenance(workspace, "slow")["snapshot"] == before
+
+
+@pytest.mark.parametrize(
+    "sources", [("vocals", "accompaniment"), ("drums", "bass", "other", "vocals", "guitar")]
+)
+def test_the_whole_pipeline_with_other_sources(music, tmp_path, sources):
+    if "guitar" in sources:
+        music = tmp_path / "music"
+        sizes = {"n_train": 4, "n_test": 1, "n_stem_songs": 2, "n_unlabeled": 2, "labelled_s": 8}
+        write_demo_music(music, sources=sources, **sizes)
+    workspace = tmp_path / "ws"
+    folders = {
+        "musdb": music / "musdb",
+        "stems": music / "stems",
+        "unlabeled": [music / "unlabeled"],
+    }
+    overrides = tiny_overrides() | {"data.sources": sources}
+    flows.configure(workspace, preset="demo", overrides=overrides, **folders)
+    results = flows.run_flow(workspace)
+    assert load_separator(workspace / "separators" / "remix").sources == sources
+    assert set(results["evaluate"]["remix"]) == {*sources, "all_mean", "all_median"}
+    assert set(results["extract"]["mined"]) <= set(sources) - {"other", "accompaniment"}
+    assert load_settings(open_workspace(workspace)).data.sources == sources

@@ -1,0 +1,148 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from datasets_catalog.catalog import Catalog
+from datasets_catalog.errors import DataError, UsageError
+from flows.project import Project
+from separator.augmentation import shuffle_sources, swap_flip_and_gain
+from separator.course import SeparatorCourse
+from separator.excerpt_pool import ExcerptPool, draw_weights
+from separator.metrics.comparison import bootstrap_difference, paired_differences
+from separator.models.settings import ARCHITECTURES, SMALL
+from separator.remix import remix_loss, teacher_loss
+from separator.settings import AugmentationSettings, RemixSettings, SeparatorSettings
+from separator.snapshot import choose_excerpts
+from separator.trainer import initial_model
+from training.optimization import Learner
+from training.settings import ComputeSettings
+
+ESTIMATES = torch.tensor([[1.0, 2.0], [0.0, 1.0], [3.0, -1.0]]).reshape(1, 3, 1, 2)
+
+
+@pytest.fixture(scope="module")
+def make_course(finished):
+    project = Project.open(finished)
+    songs, excerpts = project.cache.load(project.splits.train), Catalog(finished).excerpts()
+
+    def make(mined=True, **changes):
+        remix = {"excerpt_s": 0.25, **changes.pop("remix", {})}
+        settings = SeparatorSettings(
+            **SMALL | {"batch_size": 4, "extract_s": 0.25, "remix": remix} | changes
+        )
+        pools = {s: ExcerptPool(finished, r, settings.remix) for s, r in excerpts.groupby("source")}
+        return SeparatorCourse(songs, [], pools if mined else {}, settings), settings
+
+    return make
+
+
+def test_the_remix_loss_of_a_case_worked_out_on_paper():
+    added, excerpt = torch.tensor([[[1.0, 3.0]]]), torch.tensor([[[2.0, 5.0]]])
+    # |(0, 1) - (1, 3)| has the mean 1.5; |(1 + 3, 2 - 1) - (2, 5)| has the mean 3.
+    assert remix_loss(ESTIMATES, added, excerpt, 1, 0.1).item() == pytest.approx(1.8)
+    tiny = remix_loss(ESTIMATES.bfloat16(), added, excerpt, 1, 1e-6)
+    assert tiny.item() - 1.5 == pytest.approx(3e-6, rel=0.05)
+
+
+def test_the_teachers_targets_share_out_what_it_heard_of_the_silent_source():
+    taught = torch.tensor([[1.0, 1.0], [2.0, 2.0], [0.0, 0.0]]).reshape(1, 3, 1, 2)
+    # Targets (2, 2) and (1, 1): errors (1, 0) and (2, 2).
+    assert teacher_loss(ESTIMATES, taught, 1).item() == pytest.approx(0.5 + 2)
+
+
+def test_remixing_leaves_the_supervised_batches_alone_and_comes_a_quarter_of_the_time(make_course):
+    (remix, _), (baseline, _) = make_course(), make_course(mined=False)
+    extra = []
+    for step in range(120):
+        supervised, *remixed = remix.updates(step, range(1))
+        [alone] = baseline.updates(step, range(1))
+        assert torch.equal(supervised.tensors[0], alone.tensors[0])
+        extra += remixed
+    assert 18 <= len(extra) <= 42
+    assert {(update.optimizer, update.rate_factor) for update in extra} == {("remix", 0.1)}
+
+
+def test_the_added_source_is_audible(make_course):
+    course, _ = make_course(remix={"probability": 1, "excerpt_s": 2})
+    added = torch.cat([course.updates(step, range(4))[1].tensors[1] for step in range(15)])
+    assert added.square().mean(dim=(1, 2)).min() > 1e-6
+
+
+def test_a_ranks_share_is_a_slice_of_the_global_batch(make_course):
+    course, _ = make_course(remix={"probability": 1})
+    for whole, part in zip(
+        course.updates(3, range(4)), course.updates(3, range(1, 3)), strict=True
+    ):
+        assert whole.name == part.name
+        assert all(torch.equal(a[1:3], b) for a, b in zip(whole.tensors, part.tensors, strict=True))
+
+
+@pytest.mark.parametrize("model", ARCHITECTURES)
+def test_every_architecture_takes_a_remix_step(make_course, model):
+    course, settings = make_course(model=model, batch_size=1, remix={"probability": 1})
+    network = initial_model(settings, ("drums", "bass", "other", "vocals"))
+    learner = Learner(network, course, settings, ComputeSettings(device="cpu"))
+    update = course.updates(0, range(1))[1]
+    before = [p.detach().clone() for p in network.parameters()]
+    assert np.isfinite(learner.learn(update, 0))
+    moved = max(
+        (p - q).abs().max().item() for p, q in zip(network.parameters(), before, strict=True)
+    )
+    assert moved == pytest.approx(5e-5, rel=0.02)  # Adam's first step is its rate
+    assert not learner.state_dict()["optimizer/main"]["state"]
+
+
+def test_shuffling_keeps_every_source_of_the_batch():
+    shuffled = shuffle_sources(range(8), 3, np.random.default_rng(0))
+    assert all(sorted(column) == list(range(8)) for column in zip(*shuffled, strict=True))
+    assert any(len(set(example)) > 1 for example in shuffled)
+
+
+def test_swaps_and_flips_give_all_eight_forms():
+    audio, rng = np.array([[1.0], [2.0]], np.float32), np.random.default_rng(0)
+    forms = {tuple(swap_flip_and_gain(audio, AugmentationSettings(), rng)[:, 0]) for _ in range(99)}
+    assert forms == {(a, b) for a in (1, -1, 2, -2) for b in (1, -1, 2, -2) if abs(a) != abs(b)}
+
+
+def test_a_long_track_is_capped_and_collections_get_their_shares():
+    def track(name, collection, count):
+        starts = np.arange(count) * 0.5
+        columns = {"track_id": name, "collection": collection, "start_s": starts, "duration_s": 5.0}
+        return pd.DataFrame(columns)
+
+    tracks = [track("long", "a", 1191), track("short", "a", 111), track("x", "b", 111)]
+    rows = pd.concat(tracks, ignore_index=True)  # 600 s, 60 s and 60 s
+
+    def shares(**settings):
+        weights = pd.Series(draw_weights(rows, RemixSettings(**settings)))
+        return weights.groupby(rows["track_id"]).sum().to_dict()
+
+    assert shares()["long"] == pytest.approx(1191 / 1413)
+    assert shares(track_cap_s=60)["long"] == pytest.approx(1 / 3, abs=0.02)
+    assert shares(collections={"a": 1, "b": 3})["x"] == pytest.approx(0.75)
+
+
+def test_a_wrong_choice_of_excerpts_is_named(finished, tmp_path):
+    catalog = Catalog(finished)
+    with pytest.raises(UsageError, match="Did you mean unlabeled"):
+        choose_excerpts(catalog, RemixSettings(collections={"unlabelled": 1}))
+    with pytest.raises(UsageError, match="excerpts of 5 s"):
+        choose_excerpts(catalog, RemixSettings(excerpt_s=6))
+    catalog.excerpts().drop(columns="audio_start").to_parquet(tmp_path / "rows.parquet")
+    with pytest.raises(DataError, match="audio_start"):
+        choose_excerpts(catalog, RemixSettings(excerpts=str(tmp_path / "rows.parquet")))
+
+
+def test_differences_are_paired_by_track():
+    baseline = pd.DataFrame({"bass": [1.0, 5.0, 9.0, 2.0], "vocals": [3.0, 3.0, 3.0, np.nan]})
+    system = (baseline + np.array([[0.2, 1], [0.3, -1], [0.2, 0], [0.3, 0]])).iloc[::-1]
+    found = paired_differences(system, baseline)
+    assert found["bass"].mean_db == pytest.approx(0.25) and found["bass"].verdict == "better"
+    assert found["vocals"].verdict == "within noise" and found["vocals"].n_tracks == 3
+    assert bootstrap_difference(np.array([1.0, 1.1])).verdict == "too few tracks to say"
+
+
+def test_noise_alone_is_seldom_called_a_difference():
+    trials = np.random.default_rng(0).normal(size=(200, 10))
+    assert np.mean([bootstrap_difference(x).verdict != "within noise" for x in trials]) < 0.09

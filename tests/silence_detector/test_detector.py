@@ -1,0 +1,100 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from datasets_catalog.extracts import Extracts
+from datasets_catalog.songs import DEFAULT_SOURCES
+from flows.project import Project
+from silence_detector.augmentation import augmented_sources, stretch_and_equalize
+from silence_detector.detector import Detector
+from silence_detector.settings import AugmentationSettings, DetectorSettings, NetworkSettings
+from silence_detector.trainer import DetectorCourse, detection_loss
+from silence_detector.volume import hop_power, relative_volume, silence_labels, window_power
+
+NOISE = np.random.default_rng(0).normal(0, 0.1, 16_000 * 40).astype(np.float32)
+NOISE *= np.repeat(np.random.default_rng(1).random(160), 4000).astype(np.float32)
+
+
+@pytest.fixture(scope="module")
+def songs(finished):
+    project = Project.open(finished)
+    return project.cache.load(project.splits.train)
+
+
+def test_the_papers_network_has_55_million_parameters_and_a_64_ms_stride():
+    with torch.device("meta"):
+        detector = Detector(NetworkSettings(), DEFAULT_SOURCES)
+    assert round(sum(p.numel() for p in detector.parameters()) / 1e6, 1) == 55.3
+    small = Detector(NetworkSettings(width=2), DEFAULT_SOURCES)
+    assert small(torch.zeros(2, 20 * 1024)).shape == (2, 4, 20)
+
+
+def test_relative_volume_is_taken_over_centred_windows_of_640_ms():
+    source, rest = NOISE[:40_960], NOISE[-40_960:]
+    found = relative_volume(*(window_power(hop_power(x)) for x in (source, source + rest)))
+    span = slice(20 * 1024 - 5120, 20 * 1024 + 5120)
+    expected = 10 * math.log10(np.sum(source[span] ** 2) / np.sum((source + rest)[span] ** 2))
+    assert found[20] == pytest.approx(expected, abs=1e-3)
+
+
+def test_quiet_is_labelled_silent_and_a_silent_mixture_not_at_all():
+    volume_db = relative_volume(np.array([0.1, 0.01, 0, 0]), np.array([1, 1, 1, 1e-7]))
+    np.testing.assert_array_equal(silence_labels(volume_db, -13), [0, 1, 1, np.nan])
+    soft = silence_labels(volume_db, -20, 10)
+    np.testing.assert_allclose(soft, [1 / (1 + math.e), 0.5, 1, np.nan], atol=1e-6)
+
+
+def test_the_loss_sums_sources_and_passes_over_unlabelled_windows():
+    labels = torch.tensor([[[1.0, math.nan], [0.0, math.nan]]])
+    logits = torch.tensor([[[0.0, 9.0], [0.0, -9.0]]])
+    assert detection_loss(logits, labels).item() == pytest.approx(2 * math.log(2) / 2)
+
+
+@pytest.mark.parametrize("network", ["compact", "paper"])
+def test_chunk_edges_change_nothing(network):
+    torch.manual_seed(0)
+    detector = Detector(NetworkSettings(network=network, width=4, smoothing_s=0.5), DEFAULT_SOURCES)
+    for _ in range(20):  # so that batch normalisation knows the features' scale
+        detector(torch.from_numpy(NOISE[: 40 * 1024]).reshape(2, -1))
+    [whole], [chunked, short] = (
+        detector.eval().probabilities([NOISE], chunk_s=60),
+        detector.probabilities([NOISE, NOISE[:10]], chunk_s=7),
+    )
+    assert whole.shape == (4, 625) and short.shape == (4, 1)
+    assert whole.std(axis=1).min() > 1e-4
+    np.testing.assert_allclose(chunked, whole, atol=1e-5)
+
+
+def test_the_compact_network_is_deaf_to_gain_and_survives_its_file(tmp_path):
+    detector = Detector(NetworkSettings(network="compact", width=4), ["a", "b"]).eval()
+    detector.save(tmp_path / "model.safetensors", {})
+    [loud], [quiet] = (
+        detector.probabilities([NOISE]),
+        Detector.load(tmp_path).probabilities([NOISE / 30]),
+    )
+    np.testing.assert_allclose(quiet, loud, atol=1e-4)
+
+
+def test_without_augmentation_an_example_is_the_extract_itself(songs):
+    extracts, rng = Extracts(songs, 2, 0.5), np.random.default_rng(0)
+    found = augmented_sources((songs[0], 1.5), 32_000, extracts, AugmentationSettings(), rng)
+    expected = [songs[0].analysis_source(index, 24_000, 32_000) for index in range(4)]
+    np.testing.assert_array_equal(found, expected)
+
+
+def test_stretching_moves_the_pitch_and_keeps_the_level():
+    tone = np.sin(2 * np.pi * 400 * np.arange(20_000) / 16_000).astype(np.float32)
+    found = stretch_and_equalize(tone, 16_000, 0, np.random.default_rng(0))
+    np.testing.assert_allclose(
+        found, np.sin(2 * np.pi * 500 * np.arange(16_000) / 16_000), atol=1e-3
+    )
+
+
+def test_labels_come_from_the_augmented_sources(songs):
+    """With all but one source muted, that one is the mixture, whatever the song had."""
+    settings = DetectorSettings(batch_size=8, extract_s=1, augment={"mute_probability": 1})
+    _, labels = DetectorCourse(songs, [], settings).updates(0, range(8))[0].tensors
+    playing = (1 - labels).sum(dim=1)
+    assert playing[~playing.isnan()].unique().tolist() == [1]
