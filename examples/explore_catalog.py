@@ -1,0 +1,49 @@
+"""A walk through the catalog: `python examples/explore_catalog.py WORKSPACE NEW_FOLDER`.
+
+Editors such as VS Code run each `# %%` as a notebook's cell. The workspace ends as it began.
+"""
+
+# %% What was mined?
+import sys
+from pathlib import Path
+
+from torch.utils.data import DataLoader
+
+from datasets_catalog import Catalog
+from datasets_catalog.export import export_excerpts
+from datasets_catalog.verification import verify_catalog
+from training.excerpt_dataset import ExcerptDataset
+
+workspace, out = map(Path, sys.argv[1:])  # in a notebook, write the two paths here
+catalog = Catalog(workspace)
+print(catalog.summary())
+print("Failed files:", catalog.tracks(status="failed", columns=["path", "error"]).values.tolist())
+
+# %% Filters are applied while Parquet is read. The rest is pandas.
+loud = catalog.excerpts(level_db=slice(-40, None))
+genres = catalog.tracks(status="ok", columns=["track_id", "genre"])
+print(loud.merge(genres).groupby(["genre", "source"], dropna=False).size())
+
+# %% Listen to the excerpt that the detector is least sure of.
+doubtful = loud.loc[loud["p_min"].idxmin()]
+print(doubtful["excerpt_id"], "has the shape", catalog.audio(doubtful).shape)
+catalog.player(doubtful)  # a notebook shows a player
+
+# %% Suppose that its source can be heard. Those that overlap it go with it.
+before = len(catalog.excerpts())
+catalog.reject(doubtful, note="heard in the example")
+print(f"Rejecting it leaves {len(catalog.excerpts())} of {before} excerpts.")
+catalog.restore(doubtful)
+
+# %% Keep the surer half of each source, as files and for training.
+sure = loud[loud["p_min"] >= loud.groupby("source")["p_min"].transform("median")]
+export_excerpts(catalog, sure.groupby("source").head(2), out / "clips", manifest_format="csv")
+sure.to_parquet(out / "sure.parquet")
+print(f"Next: tacet train {workspace} --name sure --excerpts {out / 'sure.parquet'}")
+
+# %% Or feed a trainer of your own.
+batch = next(iter(DataLoader(ExcerptDataset(catalog, sure), batch_size=2, shuffle=True)))
+print("A batch:", tuple(batch["audio"].shape), "without", batch["source"])
+
+# %% Do the tables agree with the audio?
+print("Findings:", verify_catalog(workspace, decode=False))
