@@ -1,17 +1,62 @@
 """The stage `report`."""
 
+import importlib.util
+from collections.abc import Iterable
+from pathlib import Path
+
+from datasets_catalog.files import digest, digest_file, remove_partial_files, write_text
+from datasets_catalog.workspace import MODEL_FILE
 from flows.project import Project
-from flows.stages.stage import Result, Stage
+from flows.report.songs import is_demo_music, songs_to_play
+from flows.stages.stage import Inputs, Result, Stage
 
 
 def report_stage(project: Project) -> Stage:
     page = project.workspace.report / "index.html"
 
     def work(fingerprint: str) -> Result:
-        from datasets_catalog.files import write_text
-        from flows.results import Scores
+        from flows.report.page import render_page
 
-        write_text(page, str(Scores.of(project.workspace)))
-        return {}
+        remove_partial_files(page.parent)
+        write_text(page, render_page(project))
+        return {"bytes": page.stat().st_size}
 
-    return Stage(project.workspace, "report", {}, [page], work, lock="report")
+    return Stage(project.workspace, "report", _inputs(project), [page], work, lock="report")
+
+
+def _inputs(project: Project) -> Inputs:
+    """All that the page shows, by content, so that a copied workspace is still up to date."""
+    workspace, settings, detector = project.workspace, project.settings, project.detector_folder
+    stages = workspace.root / "stages"
+    models = [*detector.glob(MODEL_FILE), *sorted(workspace.separators.glob(f"*/{MODEL_FILE}"))]
+    classes = {run.model for run in (settings.separator, *settings.named.values())}
+    songs = songs_to_play(project)
+    return {
+        "the settings": digest(
+            settings.model_dump(mode="json", exclude_defaults=True, exclude={"compute"})
+        ),
+        "the other stages": _contents(set(stages.rglob("*.json")) - {stages / "report.json"}),
+        "the detector": _contents(detector.glob("*.json")),
+        # The excerpts are many, and follow from the runs and the settings.
+        "the catalog": _contents(
+            path for name in ("tracks", "runs") for path in workspace.catalog.glob(f"{name}/part-*")
+        ),
+        "the verdicts": _contents(workspace.catalog.glob("verdicts/part-*")),
+        "the training curves": _contents(workspace.separators.glob("*/curves.json")),
+        "the models": digest([(p.parent.name, project.cache.file_digest(p)) for p in models]),
+        "the models' classes": [_is_installed(name) for name in sorted(classes) if ":" in name],
+        "the scores": _contents(workspace.scores.glob("*/test/*.json")),
+        "the labelled songs": digest(
+            [project.cache.fingerprint(songs.train + songs.test), is_demo_music(project)]
+        ),
+    }
+
+
+def _contents(paths: Iterable[Path]) -> str:
+    return digest([digest_file(path) for path in sorted(paths)])
+
+
+def _is_installed(class_name: str) -> bool:
+    """Whether the package of `package.module:Class` can be found. None of its code runs."""
+    package = class_name.partition(":")[0].partition(".")[0]
+    return package.isidentifier() and importlib.util.find_spec(package) is not None

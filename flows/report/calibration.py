@@ -1,0 +1,22 @@
+"""The report's section on the thresholds."""
+
+from typing import Any
+
+from flows.project import Project
+from flows.report.plots import precision_recall_plot, source_colour, volume_plot
+from silence_detector.thresholds import Thresholds
+
+
+def calibration_section(project: Project) -> dict[str, Any]:
+    thresholds = Thresholds.load(project.detector_folder)
+    # Another workspace's detector was calibrated to targets that are not known here.
+    targets = None if project.settings.data.detector else project.settings.calibration
+    plots = {}
+    for source, found in thresholds.sources.items():
+        if found.curve and found.curve.thresholds and found.silent_s:
+            colour = source_colour(project.settings.data.sources, source)
+            plots[source] = (
+                precision_recall_plot(found, targets.precision if targets else None, colour),
+                volume_plot(found, targets.silence_db if targets else None, colour),
+            )
+    return {"thresholds": thresholds, "targets": targets, "plots": plots}

@@ -1,0 +1,96 @@
+"""Gather the report's sections, and render them."""
+
+import logging
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+import jinja2
+
+from datasets_catalog.errors import MissingStageError, TacetError
+from flows.project import Project
+from flows.report.answer import answer_section
+from flows.report.calibration import calibration_section
+from flows.report.listening import excerpts_section, separation_section
+from flows.report.mined import mined_section
+from flows.report.models import models_section
+from flows.report.plots import source_colour
+from flows.report.songs import is_demo_music
+
+log = logging.getLogger(__name__)
+
+_MAX_CHARACTERS = 300
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
+
+
+@dataclass(frozen=True)
+class _Section:
+    content: dict[str, Any] | None = None
+    problem: str = ""
+    """Why there is no content, if it is not just that its stage has yet to run."""
+
+
+def render_page(project: Project) -> str:
+    """The page for what the workspace holds. A section that cannot be made says why."""
+    makers = {
+        "answer": answer_section,
+        "calibration": calibration_section,
+        "mined": mined_section,
+        "excerpts": excerpts_section,
+        "separation": separation_section,
+        "models": models_section,
+    }
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("flows.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "text": _text,
+        "number": _number,
+        "clock": _clock,
+        "colour": partial(source_colour, project.settings.data.sources),
+    }
+    environment.tests["finite"] = math.isfinite
+    return environment.get_template("page.html").render(
+        sections={name: _section(make, project) for name, make in makers.items()},
+        workspace=project.workspace.root.name,
+        settings=project.settings,
+        is_demo_music=is_demo_music(project),
+        written=datetime.now(UTC),
+        version=version("tacet-demucs"),
+    )
+
+
+def _section(make: Callable[[Project], dict[str, Any] | None], project: Project) -> _Section:
+    try:
+        return _Section(make(project))
+    except MissingStageError:
+        return _Section()
+    except (TacetError, OSError) as error:
+        log.warning("A part of the report is left out: %s", error)
+        return _Section(problem=str(error))
+
+
+def _text(value: object) -> str:
+    """A user's text, of bounded length, and with nothing that could reorder what follows it."""
+    text = _UNPRINTABLE.sub("\ufffd", str(value))
+    half = _MAX_CHARACTERS // 2
+    return text if len(text) <= _MAX_CHARACTERS else f"{text[:half]}…{text[-half:]}"
+
+
+def _number(value: float | None, style: str = ",.0f") -> str:
+    if value is None or not math.isfinite(value):
+        return "–"
+    return format(value, style).replace("-", "−")
+
+
+def _clock(time_s: float) -> str:
+    return f"{int(time_s) // 60}:{int(time_s) % 60:02d}"
