@@ -1,6 +1,7 @@
 """What the benchmarks share. Run each as `python -m benchmarks.NAME` from the repository's root."""
 
 import argparse
+import itertools
 import os
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -49,6 +50,6 @@ def best_time_s(work: Callable[[], object], repeats: int = 3) -> float:
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a Markdown table."""
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         cells = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row)
         print(f"| {' | '.join(cells)} |", flush=True)

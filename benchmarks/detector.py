@@ -25,6 +25,7 @@ from silence_detector.volume import HOP_S
 from training.memory import reuse_freed_memory
 
 SOURCES = ("drums", "bass", "vocals")
+FOLDS = 4
 PURE_DB, TRULY_SILENT_DB, EXCERPT_S, STRIDE_S = -20, -30, 5.0, 0.5
 RECIPES = {
     "cpu": ("cpu", []),
@@ -60,7 +61,7 @@ def main() -> None:
     options = parser(__doc__)
     add_scratch_and_settings(options)
     options.add_argument("--recipes", nargs="+", choices=RECIPES, default=list(RECIPES))
-    options.add_argument("--folds", type=int, default=4)
+    options.add_argument("--folds", type=int, default=FOLDS)
     options.add_argument("--only", type=int, nargs="+", help="Only these folds, counted from 0.")
     args = options.parse_args()
     reuse_freed_memory()

@@ -13,7 +13,7 @@ Place = tuple[CachedSong, Seconds]
 
 AUDIBLE_DB: Decibels = -20.0
 """Quieter than this relative to its mixture, a source is almost silent (the paper, 4.1)."""
-_AUDIBLE_FLOOR = 1e-6  # -60 dB of full scale
+AUDIBLE_POWER = 1e-6  # -60 dB of full scale
 
 
 class Extracts:
@@ -65,7 +65,7 @@ class Extracts:
         heard = np.zeros(len(self), bool)
         for number, song in enumerate(self._songs):
             power = np.array(song.loudness)
-            least = np.maximum(power.sum(axis=0) * 10 ** (AUDIBLE_DB / 10), _AUDIBLE_FLOOR)
+            least = np.maximum(power.sum(axis=0) * 10 ** (AUDIBLE_DB / 10), AUDIBLE_POWER)
             total = np.concatenate([[0], np.cumsum(power[source] > least)])
             own = self._song == number
             start_s = self._slot[own] * self._stride_s

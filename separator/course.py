@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from datasets_catalog.extracts import Extracts, Place
+from datasets_catalog.extracts import AUDIBLE_POWER, Extracts, Place
 from datasets_catalog.song_cache import CachedSong
-from datasets_catalog.units import CHANNELS, to_samples
+from datasets_catalog.units import CHANNELS, Audio, to_samples
 from separator.augmentation import read_shifted, shuffle_sources, swap_flip_and_gain
 from separator.excerpt_pool import ExcerptPool
 from separator.inference import separate_array
-from separator.losses import reconstruction_loss
+from separator.losses import distance_of, reconstruction_loss
 from separator.metrics.scores import score_track
 from separator.models.base import SeparationModel
 from separator.remix import remix_loss, teacher_loss
@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 SUPERVISED = "supervised"
 REMIX = "remix"
 _CLIP_S = 8.0
+_AUDIBLE_TRIES = 20
 # Streams of random numbers. The supervised ones are the same with or without the remix step.
 _BATCH, _EXAMPLE, _COIN, _REMIX_EXAMPLE = range(1, 5)
 
@@ -94,7 +95,7 @@ class SeparatorCourse:
         for row, example in enumerate(share):
             rng = self._rng(_REMIX_EXAMPLE, step, example)
             excerpt = self._pools[source].draw(n_samples, rng)
-            added = read_shifted(self._extracts.draw(rng, index), index, n_samples, augment, rng)
+            added = self._audible(index, n_samples, rng)
             for kind, audio in enumerate((excerpt, added * 10 ** (remix.gain_db / 20))):
                 pairs[kind, row] = (
                     swap_flip_and_gain(audio, augment, rng) if remix.augment else audio
@@ -104,22 +105,31 @@ class SeparatorCourse:
             f"{REMIX}/{source}", torch.from_numpy(pairs).unbind(), optimizer, remix.rate_factor
         )
 
+    def _audible(self, source: int, n_samples: int, rng: np.random.Generator) -> Audio:
+        """Loudness is known by the second, so a draw can still fall into a rest."""
+        for _ in range(_AUDIBLE_TRIES):
+            place = self._extracts.draw(rng, source)
+            audio = read_shifted(place, source, n_samples, self._settings.augment, rng)
+            if np.mean(np.square(audio)) > AUDIBLE_POWER:
+                break
+        return audio
+
     def loss(self, model: nn.Module, averaged: nn.Module | None, update: Update) -> Tensor:
         if update.name == SUPERVISED:
             (sources,) = update.tensors
             estimates = model(sources.sum(dim=1))
             return reconstruction_loss(estimates, sources, self._settings.loss, self._sources)
-        remix = self._settings.remix
+        remix, distance = self._settings.remix, distance_of(self._settings.loss)
         source = self._sources.index(update.name.removeprefix(f"{REMIX}/"))
         excerpts, added = update.tensors
         estimates = model(excerpts + added)
-        loss = remix_loss(estimates, added, excerpts, source, remix.rest_weight)
+        loss = remix_loss(estimates, added, excerpts, source, remix.rest_weight, distance)
         if remix.teacher != "none":
             teacher = self._teacher or averaged
             assert teacher is not None
             with torch.no_grad():
                 taught = teacher(excerpts)
-            loss = loss + teacher_loss(estimates, taught, source)
+            loss = loss + teacher_loss(estimates, taught, source, distance)
         # A shared Adam needs both losses on one scale, and the supervised one is a mean of sources.
         return loss if remix.own_optimizer else loss / len(self._sources)
 

@@ -1,6 +1,6 @@
 """The supervised loss: L1 or MSE, with the further terms of the WaveNet thesis."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any
 
@@ -10,6 +10,8 @@ from torch.nn import functional as F
 
 from datasets_catalog.errors import UsageError, did_you_mean
 from separator.models.settings import LossSettings
+
+Distance = Callable[[Tensor, Tensor], Tensor]
 
 
 class _MeanAbsolute(torch.autograd.Function):
@@ -31,6 +33,10 @@ def mean_absolute_error(estimate: Tensor, target: Tensor) -> Tensor:
     return _MeanAbsolute.apply(estimate, target)
 
 
+def distance_of(settings: LossSettings) -> Distance:
+    return mean_absolute_error if settings.distance == "l1" else F.mse_loss
+
+
 def reconstruction_loss(
     estimates: Tensor, targets: Tensor, settings: LossSettings, sources: Sequence[str]
 ) -> Tensor:
@@ -40,7 +46,7 @@ def reconstruction_loss(
 
         (Σ_j d(ŝ_j, s_j) + mixture_weight · d(Σ ŝ, Σ s) - γ Σ_j Σ_{k≠j} d(ŝ_j, s_k)) / J
     """
-    distance = mean_absolute_error if settings.distance == "l1" else F.mse_loss
+    distance = distance_of(settings)
     estimates, targets = estimates.float(), targets.float()
     scored = _scored_sources(settings, sources)
 

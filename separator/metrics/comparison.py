@@ -13,6 +13,7 @@ from datasets_catalog.units import Decibels
 ALL = "all"
 _RESAMPLES = 10_000
 _LEAST_TRACKS = 3
+_NEGLIGIBLE_DB = 0.005  # it would be printed as 0.00
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Difference:
     def verdict(self) -> str:
         if math.isnan(self.low_db):
             return "too few tracks to say"
+        if abs(self.mean_db) < _NEGLIGIBLE_DB:
+            return "within noise"
         return "better" if self.low_db > 0 else "worse" if self.high_db < 0 else "within noise"
 
     def __str__(self) -> str:

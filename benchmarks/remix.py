@@ -1,0 +1,241 @@
+"""Does the remix step pay when labels are scarce?
+
+Three short songs are labelled. The mixtures of the other training songs are the collection, and
+five songs are for validation. Excerpts are chosen from the true sources, or by the detectors of
+`benchmarks.detector`, each song by the one that was not trained on it. The baseline takes as many
+optimiser steps as a run with the remix step does on average.
+"""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from benchmarks.common import add_scratch_and_settings, parser, print_table, settings_of
+from benchmarks.detector import EXCERPT_S, FOLDS, SOURCES, STRIDE_S, TRULY_SILENT_DB, trained
+from datasets_catalog.activity import Activity
+from datasets_catalog.audio_writer import Encoding, write_audio
+from datasets_catalog.collection import Track
+from datasets_catalog.files import digest
+from datasets_catalog.musdb_layout import find_songs
+from datasets_catalog.song_cache import CachedSong, SongCache
+from datasets_catalog.stem_sets import find_stem_songs
+from datasets_catalog.tables import write_table
+from datasets_catalog.units import SAMPLE_RATE
+from separator.evaluation import evaluate, model_system
+from separator.metrics.comparison import bootstrap_difference
+from separator.metrics.summary import summarize, track_medians
+from separator.model_file import load_separator
+from separator.trainer import Snapshot, train_separator
+from silence_detector.calibration import calibrate_source
+from silence_detector.detector import Detector
+from silence_detector.evidence import hear_song
+from silence_detector.mining import MinedTrack, Recipe
+from silence_detector.volume import HOP_S, hop_power, level_db, relative_volume, window_power
+from training.curves import read_curves
+from training.memory import reuse_freed_memory
+
+LABELLED = ("Hollow Ground", "Nova-One Studio", "W.I.N.D.")
+VALIDATION = ("Phre The Eon", "Strobe", "cfx", "Eager Sails", "Saturn Syndicate")
+STEPS = 800
+GUESS = {
+    "probability": 0.5,
+    "rate_factor": 1,
+    "rest_weight": 1,
+    "own_optimizer": True,
+    "augment": False,
+    "teacher": "none",
+}
+"""`separator.remix` of the first guess. Each variant says how it differs."""
+VARIANTS: dict[str, dict[str, object]] = {
+    "paper": {"probability": 0.25, "rate_factor": 0.1, "rest_weight": 1e-6},
+    "guess": {},
+    "rate 0.3": {"rate_factor": 0.3},
+    "probability 1": {"probability": 1},
+    "gain -6 dB": {"gain_db": -6},
+    "shared Adam": {"own_optimizer": False},
+    "teacher": {"teacher": "average"},
+    "shared Adam, teacher": {"own_optimizer": False, "teacher": "average"},
+    "fine-tuned": {},
+    "inconsistent, λ 1": {},
+    "inconsistent, λ 1e-6": {"rest_weight": 1e-6},
+}
+
+Judge = Callable[[CachedSong], tuple[Mapping[str, np.ndarray], Mapping[str, float]]]
+"""Gives a song's probabilities of silence and their thresholds, by source."""
+
+
+@dataclass(frozen=True)
+class Study:
+    corpus: Path
+    scratch: Path
+    assignments: Sequence[str]
+
+    def _load(self, find: Callable, folder: str) -> list[CachedSong]:
+        sources = settings_of("cpu", []).data.sources
+        return SongCache(self.scratch / "songs").load(find(self.corpus / folder, sources))
+
+    @cached_property
+    def songs(self) -> list[CachedSong]:
+        return self._load(find_songs, "musdb/train")
+
+    def named(self, artists: tuple[str, ...]) -> list[CachedSong]:
+        return [song for song in self.songs if song.name.startswith(artists)]
+
+    def truth(self) -> Judge:
+        def judge(song: CachedSong) -> tuple[dict[str, np.ndarray], dict[str, float]]:
+            stems = song.sources()
+            powers = (
+                window_power(hop_power(x, SAMPLE_RATE).mean(-2)) for x in (stems, stems.sum(0))
+            )
+            silent = (relative_volume(*powers) <= TRULY_SILENT_DB).astype(np.float32)
+            return dict(zip(song.song.parts, silent, strict=True)), dict.fromkeys(SOURCES, 0.5)
+
+        return judge
+
+    def detector(self) -> Judge:
+        settings, stem_set = (
+            settings_of("cpu", self.assignments),
+            self._load(find_stem_songs, "stems"),
+        )
+        found = {}
+        for fold in range(FOLDS):
+            held_out = self.songs[fold::FOLDS]
+            folder, _ = trained(
+                [s for s in self.songs if s not in held_out], settings, self.scratch
+            )
+            detector = Detector.load(folder)
+            heard = [hear_song(detector, song) for song in stem_set]
+            calibrated = {
+                source: calibrate_source(
+                    [s[source] for s in heard], settings.calibration, EXCERPT_S, STRIDE_S
+                )
+                for source in SOURCES
+            }
+            thresholds = {s: c.threshold for s, c in calibrated.items() if c.threshold is not None}
+            for song in held_out:
+                evidence = hear_song(detector, song)
+                found[song.name] = {s: evidence[s].probability for s in SOURCES}, thresholds
+        return lambda song: found[song.name]
+
+    def snapshot(self, excerpts: str) -> Snapshot:
+        root = self.scratch / f"excerpts-{excerpts}"
+        if not (root / "rows.parquet").exists():
+            judge = self.truth() if excerpts == "true" else self.detector()
+            collection = [s for s in self.songs if s not in self.named(LABELLED + VALIDATION)]
+            rows = [table for song in collection for table in mine(song, judge, root)]
+            write_table(root / "rows.parquet", pa.concat_tables(rows))
+        return Snapshot(root / "rows.parquet", root)
+
+    def train(self, seed: int, excerpts: str | None, changes: Mapping[str, object]) -> Path:
+        """The folder of a trained run. With no `excerpts`, it is a baseline."""
+        changes = {"seed": seed, "steps": STEPS, "validations": 2, "keep": "last", **changes}
+        own = [f"separator.{key}={json.dumps(value)}" for key, value in changes.items()]
+        settings = settings_of("cpu", [*self.assignments, *own])
+        separator = settings.separator
+        key = digest([excerpts, separator.model_dump(exclude=set() if excerpts else {"remix"})])
+        if not (self.scratch / key / "model.safetensors").exists():
+            snapshot = self.snapshot(excerpts) if excerpts else None
+            songs = self.named(LABELLED), self.named(VALIDATION)
+            train_separator(*songs, snapshot, separator, settings.compute, self.scratch / key, key)
+        return self.scratch / key
+
+    def test_scores(self, run: Path) -> pd.DataFrame:
+        if not (run / "test").exists():
+            settings = settings_of("cpu", []).evaluation
+            system = model_system(load_separator(run), settings)
+            evaluate(system, self._load(find_songs, "musdb/test"), settings, run / "test")
+        return track_medians(run / "test")
+
+
+def mine(song: CachedSong, judge: Judge, root: Path) -> list[pa.Table]:
+    mixture, (probabilities, thresholds) = song.sources().sum(axis=0), judge(song)
+    n_hops = len(probabilities[SOURCES[0]])
+    levels = level_db(hop_power(mixture, SAMPLE_RATE).mean(axis=0))[:n_hops]
+    peak = np.full(n_hops, max(1, np.abs(mixture).max()))
+    track = Track(digest(song.name), "train", song.name, 0, 0)
+    activity = Activity(
+        track.track_id, "", "", None, song.n_samples, HOP_S, levels, peak, probabilities
+    )
+    mined = MinedTrack(activity, Recipe(thresholds, EXCERPT_S, STRIDE_S))
+    for stretch in mined.stretches:
+        audio = mixture[:, stretch.start : stretch.stop] * stretch.gain
+        write_audio(root / stretch.path, [audio], SAMPLE_RATE, Encoding("flac"))
+    return [mined.excerpt_rows(source, track) for source in thresholds]
+
+
+def validation_row(name: str, run: Path) -> list[object]:
+    curves = read_curves(run)
+    sources = [values[-1][1] for key, values in curves.items() if key.startswith("valid/SDR")]
+    return [name, curves["loss/supervised"][-1][0], curves["valid/score"][-1][1], *sources]
+
+
+def tune(study: Study, variants: Sequence[str]) -> None:
+    """One seed, true excerpts, validation songs."""
+
+    def row(name: str) -> list[object]:
+        changes = {f"remix.{key}": value for key, value in (GUESS | VARIANTS[name]).items()}
+        if name == "fine-tuned":  # half of the steps without the remix step, then half with it
+            first = study.train(0, None, {"steps": STEPS * 3 // 4})
+            changes |= {"init": str(first), "steps": STEPS // 2}
+        if name.startswith("inconsistent"):  # with estimates that sum to the mixture, λ is idle
+            changes["consistent"] = False
+        return validation_row(name, study.train(0, "true", changes))
+
+    def rows():  # noqa: ANN202
+        for steps in (STEPS * 3 // 4, STEPS * 3 // 2):
+            yield validation_row("baseline", study.train(0, None, {"steps": steps}))
+        yield from map(row, variants)
+
+    print_table(["Run", "Supervised steps", "Mean", "Drums", "Bass", "Other", "Vocals"], rows())
+
+
+def compare(study: Study, seeds: Sequence[int], kinds: Sequence[str]) -> None:
+    """The `cpu` preset's remix step against the baseline, on the test songs."""
+    probability = settings_of("cpu", study.assignments).separator.remix.probability
+    as_many = {"steps": round(STEPS * (1 + probability))}
+    scores = {"baseline": [study.test_scores(study.train(s, None, as_many)) for s in seeds]}
+    for kind in kinds:
+        scores[f"remix, {kind} excerpts"] = [
+            study.test_scores(study.train(s, kind, {})) for s in seeds
+        ]
+        rows = pd.read_parquet(study.snapshot(kind).path)
+        print(f"{kind} excerpts: {rows['source'].value_counts().to_dict()}")
+    table = []
+    for name, runs in scores.items():
+        means = [summarize(run)["all_mean"] for run in runs]
+        paired = sum(run - base for run, base in zip(runs, scores["baseline"], strict=True)) / len(
+            runs
+        )
+        difference = bootstrap_difference(paired.mean(axis=1).to_numpy())
+        table.append(
+            [name, *means, float(np.mean(means)), "" if name == "baseline" else difference]
+        )
+    print_table(["Run", *(f"Seed {s}" for s in seeds), "Mean", "Paired by song"], table)
+
+
+def main() -> None:
+    options = parser(__doc__)
+    add_scratch_and_settings(options)
+    options.add_argument("part", choices=["tune", "compare"])
+    options.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS))
+    options.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    options.add_argument(
+        "--excerpts", nargs="+", choices=["true", "detected"], default=["true", "detected"]
+    )
+    args = options.parse_args()
+    reuse_freed_memory()
+    study = Study(args.corpus, args.scratch, args.set)
+    if args.part == "tune":
+        tune(study, args.variants)
+    else:
+        compare(study, args.seeds, args.excerpts)
+
+
+if __name__ == "__main__":
+    main()
