@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from datasets_catalog.audio import AudioReader, resample_blocks, to_stereo
+from datasets_catalog.audio import AudioReader, reblock, resample_blocks, to_stereo
 from datasets_catalog.errors import DataError, UsageError, did_you_mean
 from datasets_catalog.units import CHANNELS, SAMPLE_RATE, Audio, Seconds, to_samples
 from separator.model_file import load_separator
 from separator.models.base import SeparationModel
-from separator.streams import average_over_delays, overlap_add, reblock
+from separator.streams import average_over_delays, overlap_add
 from training.devices import choose_device
 
 _DEFAULT_SEGMENT_S = 10.0

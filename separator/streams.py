@@ -5,27 +5,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
+from datasets_catalog.audio import reblock
 from datasets_catalog.units import Audio
 
 Process = Callable[[Iterable[Audio]], Iterator[Audio]]
 """Turns a stream into another of the same total length."""
-
-_BLOCK_SAMPLES = 1 << 16
-
-
-def reblock(blocks: Iterable[Audio], n_samples: int = _BLOCK_SAMPLES) -> Iterator[Audio]:
-    """The same stream in blocks of `n_samples`. The last may be shorter; none is empty."""
-    held: list[Audio] = []
-    n_held = 0
-    for block in blocks:
-        while n_held + block.shape[-1] >= n_samples:
-            cut = n_samples - n_held
-            yield np.concatenate([*held, block[..., :cut]], axis=-1)
-            block, held, n_held = block[..., cut:], [], 0
-        held.append(block)
-        n_held += block.shape[-1]
-    if n_held:
-        yield np.concatenate(held, axis=-1)
 
 
 def overlap_add(
