@@ -95,6 +95,13 @@ def analysed(folder: Path, detector_id: str, held_out_id: str) -> dict[str, tupl
     return found
 
 
+def _is_full(path: Path) -> bool:
+    """With a margin, since a row's size in Parquet is only near its size in memory."""
+    metadata = pq.read_metadata(path)
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    return sum(group.total_byte_size for group in groups) >= 0.8 * _FILE_BYTES
+
+
 def update_activity(
     folder: Path,
     new_rows: Iterable[pa.Table],
@@ -127,7 +134,7 @@ def update_activity(
     row = next(waiting, None)
     while row is not None:
         path, number = part_path(folder, number), number + 1
-        if path.exists() and path.stat().st_size >= _FILE_BYTES / 2:  # it compresses by about that
+        if path.exists() and _is_full(path):
             continue
         with writing_table(path, schema) as writer:
             for rows in kept(path):

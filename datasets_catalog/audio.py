@@ -126,9 +126,12 @@ class AudioReader:
 
     def _decode(self) -> Iterator[av.AudioFrame]:
         """Frames in order. Like a player, this passes over a damaged packet."""
-        self.damaged_packets = 0
+        self.n_packets = self.damaged_packets = 0
         try:
             for packet in self._container.demux(self._stream):
+                if not self.n_packets and packet.has_sidedata("encryption_info"):
+                    raise AudioError(self.path, "it is copy-protected")
+                self.n_packets += 1
                 try:
                     yield from self._stream.decode(packet)
                 except av.FFmpegError:
@@ -138,24 +141,41 @@ class AudioReader:
 
     def blocks(self) -> Iterator[Audio]:
         """The audio as (channels, samples) blocks, at the file's own rate."""
+        # PyAV cannot give many channels as planes. Those of mp3, AAC and Vorbis need no copy.
+        planar = self.channels <= CHANNELS
         # Files joined end to end can change their rate or layout midway.
         for _, frames in itertools.groupby(self._frames, _frame_kind):
-            converter = av.AudioResampler("flt", self._layout, self.sample_rate, _BLOCK_SAMPLES)
-            for frame in itertools.chain(frames, [None]):
+            converter = av.AudioResampler(
+                "fltp" if planar else "flt", self._layout, self.sample_rate
+            )
+            for frame in itertools.chain(_joined(frames), [None]):
                 try:
                     converted = converter.resample(frame)
                 except av.FFmpegError as error:
                     raise AudioError(self.path, f"it is damaged ({error.strerror})") from error
                 for block in converted:
-                    samples = block.to_ndarray().reshape(-1, self.channels).T
+                    samples = block.to_ndarray()
                     if not np.isfinite(samples).all():
                         raise AudioError(self.path, "it holds samples that are not finite")
+                    samples = samples if planar else samples.reshape(-1, self.channels).T
                     yield np.ascontiguousarray(samples, dtype=np.float32)
 
     def standard_blocks(self) -> Iterator[Audio]:
         """The audio as 44.1 kHz stereo blocks."""
         stereo = (to_stereo(block, self.channel_names) for block in self.blocks())
         return resample_blocks(stereo, self.sample_rate, SAMPLE_RATE)
+
+
+def _joined(frames: Iterable[av.AudioFrame]) -> Iterator[av.AudioFrame]:
+    """Long frames from short ones: converting each short one costs as much as decoding it."""
+    queue = av.AudioFifo()
+    for frame in frames:
+        frame.pts = None  # samples are counted, whatever their timestamps say
+        queue.write(frame)
+        if queue.samples >= _BLOCK_SAMPLES and (whole := queue.read()):
+            yield whole
+    if rest := queue.read():
+        yield rest
 
 
 def _frame_kind(frame: av.AudioFrame) -> tuple[str, str, int]:

@@ -1,5 +1,7 @@
 """The files of the unlabeled collections: finding them, identifying them, and their rows."""
 
+import os
+import platform
 import stat
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -28,6 +30,8 @@ class FoundFile:
     """A file as the folder's listing shows it."""
 
     collection: str
+    folder: Path
+    """The collection's."""
     path: Path
     size_bytes: int
     mtime_ns: int
@@ -37,7 +41,20 @@ class FoundFile:
         return digest([printable(self.path), self.size_bytes, self.mtime_ns])
 
     def has_changed(self) -> bool:
-        return _look_at(self.collection, self.path) != self
+        return _look_at(self.collection, self.folder, self.path) != self
+
+    def check_mounted(self) -> None:
+        """Raise if the whole collection has gone, which must not be put down to this file."""
+        try:
+            with os.scandir(self.folder) as entries:
+                if next(entries, None):
+                    return
+        except OSError:
+            pass
+        raise DataError(
+            f"The collection {self.folder} is empty or absent on {platform.node()}: mount it "
+            "there and run the command again. No work is lost."
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,13 +87,13 @@ class Track:
         return replace(self, status=FAILED, error=reason)
 
 
-def _look_at(collection: str, path: Path) -> FoundFile:
+def _look_at(collection: str, folder: Path, path: Path) -> FoundFile:
     try:
         status = path.stat()
     except OSError:  # a dangling link, say: opening it will give the reason
-        return FoundFile(collection, path, 0, 0)
+        return FoundFile(collection, folder, path, 0, 0)
     size = status.st_size if stat.S_ISREG(status.st_mode) else 0
-    return FoundFile(collection, path, size, status.st_mtime_ns)
+    return FoundFile(collection, folder, path, size, status.st_mtime_ns)
 
 
 def scan(collections: Mapping[str, Path], workspace: Workspace) -> dict[str, FoundFile]:
@@ -102,7 +119,7 @@ def scan(collections: Mapping[str, Path], workspace: Workspace) -> dict[str, Fou
                 f"nothing was changed: mount it, or drop it with --set data.unlabeled.{name}=."
             )
         for path in paths:
-            found.setdefault(printable(path), _look_at(name, path))
+            found.setdefault(printable(path), _look_at(name, folder, path))
     return found
 
 
@@ -116,6 +133,19 @@ def write_tracks(workspace: Workspace, tracks: Iterable[Track]) -> None:
     rows = sorted(tracks, key=lambda track: track.path)
     columns = {name: [getattr(row, name) for row in rows] for name in TRACKS.names}
     write_table(part_path(workspace.catalog / "tracks"), pa.table(columns, schema=TRACKS))
+
+
+def unchanged_tracks(
+    before: Mapping[str, Track], files: Mapping[str, FoundFile], retry_failed: bool
+) -> dict[str, Track]:
+    """The rows that still hold. Copies fail with their original, so they are retried with it."""
+    same = {path: t for path, t in before.items() if path in files and t.describes(files[path])}
+    retried = {
+        track.track_id
+        for path, track in before.items()
+        if track.status == FAILED and (retry_failed or path not in same)
+    }
+    return {path: t for path, t in same.items() if t.status != FAILED or t.track_id not in retried}
 
 
 def mark_duplicates(present: Iterable[Track], before: Mapping[str, Track]) -> dict[str, Track]:

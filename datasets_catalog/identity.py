@@ -10,6 +10,7 @@ from datasets_catalog.audio import AudioReader, open_container
 from datasets_catalog.collection import FoundFile, Track
 from datasets_catalog.errors import AudioError
 from datasets_catalog.files import digest_file
+from datasets_catalog.truncation import is_truncated
 from datasets_catalog.units import Seconds
 
 _TAGS = ("artist", "title", "genre")
@@ -51,7 +52,7 @@ def _clean(tag: str) -> str | None:
 def _digest_packets(
     file: FoundFile, form: str, max_track_s: Seconds, beat: Callable[[], None]
 ) -> str:
-    hasher, ticks = xxhash.xxh3_64(form.encode()), 0
+    hasher, ticks, last = xxhash.xxh3_64(form.encode()), 0, None
     with open_container(file.path) as container:
         stream = container.streams.audio[0]
         max_ticks = max_track_s / float(stream.time_base or 1)
@@ -59,6 +60,7 @@ def _digest_packets(
             for number, packet in enumerate(container.demux(stream)):
                 if packet.size:
                     hasher.update(memoryview(packet))
+                    last = packet
                 # Packets are counted, since a header can be wrong in either direction.
                 ticks += packet.duration or 0
                 if ticks > max_ticks:
@@ -67,4 +69,6 @@ def _digest_packets(
                     beat()
         except av.FFmpegError as error:
             raise AudioError(file.path, f"it is damaged ({error.strerror})") from error
+        if last and is_truncated(file.path, last, ticks):
+            raise AudioError(file.path, "it is truncated: copy or download it again")
     return hasher.hexdigest()

@@ -1,39 +1,58 @@
 """Audio of any length in a temporary file, so that memory does not grow with it."""
 
+import os
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
+from datasets_catalog.errors import TacetError
 from datasets_catalog.units import Audio
 
 _BLOCK_SAMPLES = 1 << 19
+_ON_DISK = "/var/tmp"  # /tmp is memory on many systems
+
+
+def _folder() -> str:
+    usable = not os.environ.get("TMPDIR") and os.access(_ON_DISK, os.W_OK)
+    return _ON_DISK if usable else tempfile.gettempdir()
 
 
 class Spool:
-    """Append (channels, samples), then read any span. The file has no name, so it never stays."""
+    """Append (channels, samples), then read any span. Its files have no name, so none stays."""
 
     def __init__(self, channels: int) -> None:
-        self._channels, self._n_samples = channels, 0
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        self._n_samples = 0
+        self._files = [tempfile.TemporaryFile(dir=_folder()) for _ in range(channels)]  # noqa: SIM115
 
     def close(self) -> None:
-        self._file.close()
+        for file in self._files:
+            with suppress(OSError):  # what a full disk has left unwritten is not needed
+                file.close()
 
     def __len__(self) -> int:
         return self._n_samples
 
     def append(self, block: Audio) -> None:
-        self._file.seek(0, 2)
-        self._file.write(np.ascontiguousarray(block.T, np.float32).data)
+        try:
+            for file, channel in zip(self._files, block, strict=True):
+                file.seek(0, os.SEEK_END)
+                file.write(np.ascontiguousarray(channel, np.float32).data)
+                file.flush()
+        except OSError as error:
+            raise TacetError(
+                f"Cannot keep decoded audio in {_folder()} ({str(error.strerror).lower()}): make "
+                "room there, or name another folder in TMPDIR. No work is lost."
+            ) from error
         self._n_samples += block.shape[-1]
 
     def read(self, start: int, stop: int) -> Audio:
-        samples = np.empty((max(0, min(stop, len(self)) - start), self._channels), np.float32)
-        if len(samples):
-            self._file.seek(start * samples[0].nbytes)
-            self._file.readinto(samples.data)
-        return samples.T
+        samples = np.empty((len(self._files), max(0, min(stop, len(self)) - start)), np.float32)
+        for file, channel in zip(self._files, samples, strict=True):
+            file.seek(start * samples.itemsize)
+            file.readinto(channel.data)
+        return samples
 
     def blocks(self, start: int, stop: int) -> Iterator[Audio]:
         for first in range(start, stop, _BLOCK_SAMPLES):

@@ -19,6 +19,9 @@ _VERSION_KEY = b"tacet.format_version"
 _ROW_GROUP_BYTES = 32 << 20
 _PIECES_TO_JOIN = 256
 
+TABLES = ("tracks", "activity", "runs", "excerpts")
+"""The folders of `catalog` that extraction writes."""
+
 TRACKS = pa.schema(
     {
         "track_id": pa.string(),
@@ -106,8 +109,9 @@ class TableWriter:
 
     def add(self, rows: pa.Table) -> None:
         self._pieces.append(rows.select(self._writer.schema.names))
-        self._pending_bytes += rows.nbytes
-        self.n_bytes += rows.nbytes
+        n_bytes = rows.nbytes
+        self._pending_bytes += n_bytes
+        self.n_bytes += n_bytes
         if len(self._pieces) >= _PIECES_TO_JOIN:  # a tiny table is mostly overhead
             self._joined.append(pa.concat_tables(self._pieces).combine_chunks())
             self._pieces.clear()

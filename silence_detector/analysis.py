@@ -77,7 +77,7 @@ def _tools(plan: Plan) -> tuple[Detector, OverlapIndex | None]:
     return _load(plan.model, plan.held_out, plan.device, plan.journal.analysis)
 
 
-def warm_up(plan: Plan, beat: Beat) -> int:
+def warm_up(plan: Plan) -> int:
     """Load the detector, and say how many tracks to analyse together."""
     on_cpu = next(_tools(plan)[0].parameters()).device.type == "cpu"
     return 1 if on_cpu else _TRACKS_ON_A_GPU

@@ -33,6 +33,8 @@ def decode(file: FoundFile, max_track_s: Seconds, beat: Beat) -> Iterator[Audio]
             yield block
     if file.has_changed():
         raise AudioError(file.path, "it changed while it was read; the next run takes it up")
+    if 2 * reader.damaged_packets > reader.n_packets:
+        raise AudioError(file.path, "most of it cannot be decoded: it is damaged or encrypted")
 
 
 def recut(plan: Plan, file: FoundFile, stretches: Sequence[Stretch], beat: Beat) -> str | None:

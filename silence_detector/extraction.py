@@ -8,7 +8,7 @@ written last, so a run that is killed anywhere is completed by the next.
 import logging
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 
 from datasets_catalog.activity import analysed, read_activity, update_activity
@@ -23,12 +23,13 @@ from datasets_catalog.collection import (
     mark_duplicates,
     missing_tracks,
     read_tracks,
+    unchanged_tracks,
     write_tracks,
 )
 from datasets_catalog.files import remove_partial_files
 from datasets_catalog.mined_audio import audio_paths, stored_paths
 from datasets_catalog.progress import Progress
-from datasets_catalog.tables import EXCERPTS, RUNS, part_path, writing_table
+from datasets_catalog.tables import EXCERPTS, RUNS, TABLES, part_path, writing_table
 from datasets_catalog.units import SAMPLE_RATE
 from datasets_catalog.workspace import SNAPSHOT_FILE, Workspace
 from silence_detector.mining import MinedTrack
@@ -68,6 +69,8 @@ class Changes:
     analysed_s: float
     statuses: dict[str, int]
     """The rows of `tracks`, by status."""
+    mined: dict[str, dict[str, float]]
+    """The catalog's "tracks", "runs", "excerpts" and distinct "hours", by source."""
 
 
 def extract(
@@ -78,25 +81,19 @@ def extract(
     retry_failed: bool = False,
 ) -> Changes:
     """Make the catalog that of `files`, from `scan`. The caller holds the workspace's lock."""
-    tables = (plan.workspace.catalog / name for name in ("tracks", "activity", "runs", "excerpts"))
-    for folder in (*tables, plan.workspace.audio):
+    for folder in (*(plan.workspace.catalog / name for name in TABLES), plan.workspace.audio):
         remove_partial_files(folder)
     run = _Run(plan, files, runner, batch_files)
     before = read_tracks(plan.workspace)
-    kept = {
-        path: track
-        for path, track in before.items()
-        if path in files and track.describes(files[path])
-        if not (retry_failed and track.status == FAILED)
-    }
+    kept = unchanged_tracks(before, files, retry_failed)
     tracks = mark_duplicates(run.identify(kept), before)
     new_ids = run.analyse(tracks)
     run.describe(tracks)
     run.cut_missing_audio(tracks)
     gone = missing_tracks(tracks, before)
-    _publish(plan, tracks, gone)
+    totals = _publish(plan, tracks, gone)
     plan.journal.clear()
-    return _changes(tracks, gone, before, kept, new_ids)
+    return _changes(tracks, gone, before, kept, new_ids, totals)
 
 
 @dataclass(frozen=True)
@@ -108,15 +105,20 @@ class _Run:
 
     def _map(
         self, label: str, task: Task[Item, Result], items: Sequence[Item], factor: int = 1
-    ) -> Iterator[Result]:
+    ) -> list[Result]:
         if not items:
-            return
+            return []
         log.info("%s: %d file(s).", label, len(items))
         batches = in_batches(items, self.runner.workers, self.batch_files * factor)
-        with Progress(label, len(items)) as progress:
-            for results in self.runner.map(task, self.plan, batches):
-                progress.advance(len(results))
-                yield from results
+        results: list[Result] = []
+        with (
+            Progress(label, len(items)) as progress,
+            closing(self.runner.map(task, self.plan, batches)) as finished,
+        ):
+            for batch in finished:
+                progress.advance(len(batch))
+                results += batch
+        return results
 
     def _analysed(self) -> dict[str, tuple[int, str | None]]:
         plan = self.plan
@@ -141,8 +143,10 @@ class _Run:
         new = [t for t in tracks.values() if t.status == OK and t.track_id not in done]
         new.sort(key=lambda track: -track.size_bytes)  # a long file must not be left for the end
         items = [(track.track_id, self.files[track.path]) for track in new]
-        _fail(tracks, dict(self._map("Detecting silence", analyse_tracks, items)))
-        new_ids = plan.journal.analysed() - stored
+        reasons = dict(self._map("Detecting silence", analyse_tracks, items))
+        _fail(tracks, reasons)
+        # Not from a listing of the journal, which a network file system may give stale.
+        new_ids = (done - stored) | {key for key, reason in reasons.items() if not reason}
         update_activity(
             plan.workspace.catalog / "activity",
             map(plan.journal.activity, sorted(new_ids)),
@@ -190,14 +194,18 @@ def _mined(plan: Plan, tracks: Mapping[str, Track]) -> Iterator[tuple[Track, Min
         yield minable[activity.track_id], MinedTrack(activity, plan.recipe)
 
 
-def _publish(plan: Plan, tracks: Mapping[str, Track], gone: Sequence[Track]) -> None:
-    """Replace the tables, then delete the audio that nothing refers to."""
+def _publish(
+    plan: Plan, tracks: Mapping[str, Track], gone: Sequence[Track]
+) -> dict[str, dict[str, float]]:
+    """Replace the tables, then delete the audio that nothing refers to. Give `Changes.mined`."""
     workspace, needed = plan.workspace, set[str]()
     folder = workspace.catalog / "excerpts"
     earlier = {path.name.removeprefix("source=") for path in folder.glob("source=*")}
     # pandas cannot read a table of no file, so there is a partition even if nothing is mined.
     sources = sorted(earlier | plan.recipe.thresholds.keys()) or plan.sources[:1]
     partition = EXCERPTS.remove(EXCERPTS.get_field_index("source"))
+    nothing: dict[str, float] = dict.fromkeys(("tracks", "runs", "excerpts", "hours"), 0)
+    totals = {source: dict(nothing) for source in plan.recipe.thresholds}
     with workspace.publishing():
         with ExitStack() as files:
             runs = files.enter_context(writing_table(part_path(workspace.catalog / "runs"), RUNS))
@@ -207,12 +215,18 @@ def _publish(plan: Plan, tracks: Mapping[str, Track], gone: Sequence[Track]) -> 
             }
             for track, mined in _mined(plan, tracks):
                 needed.update(stretch.path for stretch in mined.stretches)
-                for source in plan.recipe.thresholds if mined.stretches else ():
-                    runs.add(mined.run_rows(source, track))
-                    excerpts[source].add(mined.excerpt_rows(source, track))
+                for source, total in totals.items():
+                    if rows := mined.rows(source, track):
+                        runs.add(rows[0])
+                        excerpts[source].add(rows[1])
+                        total["tracks"] += 1
+                        total["runs"] += len(rows[0])
+                        total["excerpts"] += len(rows[1])
+                        total["hours"] += sum(rows[0]["duration_s"].to_pylist()) / 3600
         write_tracks(workspace, [*tracks.values(), *gone])
         for path in stored_paths(workspace.root) - needed - _in_snapshots(workspace):
             (workspace.root / path).unlink()
+    return totals
 
 
 def _in_snapshots(workspace: Workspace) -> set[str]:
@@ -226,6 +240,7 @@ def _changes(
     before: Mapping[str, Track],
     kept: Mapping[str, Track],
     new_ids: set[str],
+    mined: dict[str, dict[str, float]],
 ) -> Changes:
     left = before.keys() - tracks.keys() - {track.path for track in gone}
     moved_ids = {before[path].track_id for path in left}
@@ -252,4 +267,5 @@ def _changes(
         analysed=len(new_ids),
         analysed_s=sum(durations.values()),
         statuses=dict(Counter(track.status for track in (*tracks.values(), *gone))),
+        mined=mined,
     )

@@ -6,6 +6,7 @@ Children are plain subprocesses because a Dask worker, being a daemon, may not u
 
 import contextlib
 import os
+import pickle
 import signal
 import socket
 import subprocess
@@ -14,6 +15,7 @@ import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
@@ -33,16 +35,29 @@ class WorkFailedError(Exception):
     """The child hung, crashed or raised something unforeseen. The message says which."""
 
 
+class CrashedError(WorkFailedError):
+    """The child died, which may not be the work's fault."""
+
+
+class StoppedError(TacetError):
+    """The run is ending, so its crew takes no more work."""
+
+
 class Child:
     def __init__(self) -> None:
         ours, theirs = socket.socketpair()
-        with theirs:
+        # Ctrl-C is the parent's to handle. The child inherits this mask, from its first moment.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__, str(theirs.fileno())],
                 stdin=subprocess.PIPE,
                 pass_fds=[theirs.fileno()],
                 env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(sys.path)},
             )
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+            theirs.close()
         self._connection = Connection(ours.detach())
         self._used_at = time.monotonic()
 
@@ -69,42 +84,70 @@ class Child:
         except (EOFError, OSError):
             status = self.end()
             cause = signal.strsignal(-status) if status < 0 else f"status {status}"
-            raise WorkFailedError(f"its worker crashed ({cause})") from None
+            raise CrashedError(f"its worker crashed ({cause})") from None
         self._used_at = time.monotonic()
         if kind == _DONE:
             return value
         raise value if kind == _FATAL else WorkFailedError(value)
 
-    def end(self) -> int:
+    def kill(self) -> None:
+        """Safe from any thread: a `call` in progress ends as it does on a crash."""
         self._process.kill()
+
+    def end(self) -> int:
+        self.kill()
+        self._connection.close()
+        if self._process.stdin:
+            self._process.stdin.close()
         # A process that is stuck on a dead network mount cannot be waited for.
         with contextlib.suppress(subprocess.TimeoutExpired):
-            self._process.communicate(timeout=5)
+            self._process.wait(timeout=5)
         return self._process.returncode or 0
 
 
-_idle: list[Child] = []
-_guard = threading.Lock()
+class Crew:
+    """The children that a group of threads shares."""
+
+    def __init__(self) -> None:
+        self._idle: list[Child] = []
+        self._busy: set[Child] = set()
+        self._guard = threading.Lock()
+        self._stopped = False
+
+    @contextlib.contextmanager
+    def child(self) -> Iterator[Child]:
+        with self._guard:
+            self._check()
+            while self._idle and not self._idle[-1].is_usable:
+                self._idle.pop().end()
+            child = self._idle.pop() if self._idle else Child()
+            self._busy.add(child)
+        try:
+            yield child
+        finally:
+            with self._guard:
+                self._busy.remove(child)
+                if self._stopped:
+                    child.end()
+                self._check()
+                self._idle.append(child)
+
+    def _check(self) -> None:
+        if self._stopped:
+            raise StoppedError("The run was stopped.")
+
+    def stop(self) -> None:
+        """End every child at once, whatever it is doing."""
+        with self._guard:
+            self._stopped = True
+            for child in self._busy:
+                child.kill()
+            while self._idle:
+                self._idle.pop().end()
 
 
-@contextlib.contextmanager
-def borrowed_child() -> Iterator[Child]:
-    with _guard:
-        while _idle and not _idle[-1].is_usable:
-            _idle.pop().end()
-        child = _idle.pop() if _idle else Child()
-    try:
-        yield child
-    finally:
-        with _guard:
-            _idle.append(child)
-
-
-def end_children() -> None:
-    """End the idle children of this process."""
-    with _guard:
-        while _idle:
-            _idle.pop().end()
+crew: ContextVar[Crew] = ContextVar("crew", default=Crew())  # noqa: B039
+"""A local run sets its own. The default lasts as long as its process, such as a Dask worker."""
 
 
 def _serve(connection: Connection) -> None:
@@ -119,9 +162,10 @@ def _serve(connection: Connection) -> None:
                 connection.send((_BEAT, None))
 
     while connection.poll(_IDLE_S):
-        work, args = connection.recv()
+        request = connection.recv_bytes()
         answer: tuple[int, object]
         try:
+            work, args = pickle.loads(request)  # this imports, which can fail too
             answer = _DONE, work(*args, beat)
         except (TacetError, OSError) as error:
             answer = _FATAL, error
@@ -137,7 +181,6 @@ def _end_with_parent() -> None:
 
 
 if __name__ == "__main__":
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     threading.Thread(target=_end_with_parent, daemon=True).start()
     reuse_freed_memory()
     with contextlib.suppress(EOFError, ConnectionError):

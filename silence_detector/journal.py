@@ -40,6 +40,9 @@ class Journal:
     def analysed(self) -> set[str]:
         return {path.stem for path in (self.folder / self.analysis).glob("*.parquet")}
 
+    def has(self, track_id: str) -> bool:
+        return self._activity_path(track_id).exists()
+
     def activity(self, track_id: str) -> pa.Table:
         with pq.ParquetFile(self._activity_path(track_id)) as file:
             return file.read(use_threads=False)

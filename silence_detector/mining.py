@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +14,7 @@ from datasets_catalog.mined_audio import stretch_path
 from datasets_catalog.tables import EXCERPTS, RUNS
 from datasets_catalog.units import SAMPLE_RATE, Seconds, to_samples
 from silence_detector.runs import silent_runs
-from silence_detector.volume import HOP_S, level_db, window_power
+from silence_detector.volume import HOP_S, Series, level_db, window_power
 
 _HOP = HOP_S * SAMPLE_RATE  # 2822.4 samples
 
@@ -48,6 +49,7 @@ class MinedTrack:
     def __init__(self, activity: Activity, recipe: Recipe) -> None:
         self._activity, self._recipe = activity, recipe
         self._power = 10 ** (activity.level_db.astype(float) / 10)
+        self._mixture_db = level_db(window_power(self._power))
         self._runs = {source: self._find_runs(source) for source in recipe.thresholds}
         self.stretches = self._merge_runs()
 
@@ -57,7 +59,7 @@ class MinedTrack:
             return []
         windows = silent_runs(
             activity.probabilities[source],
-            level_db(window_power(self._power)),
+            self._mixture_db,
             recipe.thresholds[source],
             recipe.excerpt_s,
         )
@@ -75,45 +77,61 @@ class MinedTrack:
         peak, track_id = self._activity.peak, self._activity.track_id
         return [Stretch(track_id, a, b, 1 / float(peak[_hops(a, b)].max())) for a, b in spans]
 
-    def run_rows(self, source: str, track: Track) -> pa.Table:
-        rows = [self._row(source, track, run, run) for run in self._runs[source]]
-        return pa.Table.from_pylist(rows, RUNS)
-
-    def excerpt_rows(self, source: str, track: Track) -> pa.Table:
+    def rows(self, source: str, track: Track) -> tuple[pa.Table, pa.Table] | None:
+        """The source's rows of `runs` and of `excerpts`, if it has any."""
+        if not (runs := self._runs[source]):
+            return None
         length, stride = to_samples(self._recipe.excerpt_s), to_samples(self._recipe.stride_s)
-        rows = [
-            self._row(source, track, run, (start, start + length))
-            | {"excerpt_id": f"{track.track_id}-{source}-{start}-{length}"}
-            for run in self._runs[source]
-            for start in range(run[0], run[1] - length + 1, stride)
-        ]
-        return pa.Table.from_pylist(rows, EXCERPTS)
-
-    def _row(
-        self, source: str, track: Track, run: tuple[int, int], span: tuple[int, int]
-    ) -> dict[str, object]:
-        start, stop = span
-        stretch = next(s for s in self.stretches if s.start <= start < s.stop)
-        # The windows centred within the span, allowing for its rounding to whole samples.
-        centres = slice(math.ceil((start - 1) / _HOP), int((stop + 1) / _HOP) + 1)
-        probability = self._activity.probabilities[source][centres]
-        return {
+        by_run = [np.arange(start, stop - length + 1, stride) for start, stop in runs]
+        firsts = np.concatenate(by_run)
+        # One table holds the runs and then the excerpts, since each costs more than its rows do.
+        numbers = np.arange(len(runs))
+        run = np.concatenate([numbers, numbers.repeat([len(starts) for starts in by_run])])
+        start, stop = np.concatenate([runs, np.stack([firsts, firsts + length], axis=1)]).T
+        stretch_starts = np.array([stretch.start for stretch in self.stretches])
+        stretch = np.searchsorted(stretch_starts, start, "right") - 1
+        # The windows centred within each span, allowing for its rounding to whole samples.
+        centres = np.ceil((start - 1) / _HOP), np.floor((stop + 1) / _HOP) + 1
+        probability = self._activity.probabilities[source].astype(float)
+        power = _means(self._power, np.floor(start / _HOP), np.ceil(stop / _HOP))
+        prefix = f"{track.track_id}-{source}"
+        constants = {
             "source": source,
             "collection": track.collection,
             "track_id": track.track_id,
             "path": track.path,
+            "detector_id": self._activity.detector_id,
+        }
+        columns = {
+            **{name: pa.repeat(_text(value), len(run)) for name, value in constants.items()},
             "start_s": start / SAMPLE_RATE,
             "duration_s": (stop - start) / SAMPLE_RATE,
-            "p_min": float(probability.min()),
-            "p_mean": float(probability.mean(dtype=np.float64)),
-            "threshold": self._recipe.thresholds[source],
-            "level_db": 10 * math.log10(self._power[_hops(start, stop)].mean()),
-            "detector_id": self._activity.detector_id,
-            "audio_path": stretch.path,
-            "audio_start": start - stretch.start,
-            "audio_gain": stretch.gain,
-            "run_id": f"{track.track_id}-{source}-{run[0]}-{run[1] - run[0]}",
+            "p_min": _over_spans(np.minimum, probability, *centres),
+            "p_mean": _means(probability, *centres),
+            "threshold": np.full(len(run), self._recipe.thresholds[source], float),
+            "level_db": level_db(power),
+            "audio_path": _texts([s.path for s in self.stretches]).take(stretch),
+            "audio_start": start - stretch_starts[stretch],
+            "audio_gain": np.array([s.gain for s in self.stretches])[stretch],
+            "run_id": _texts([f"{prefix}-{a}-{b - a}" for a, b in runs]).take(run),
+            "excerpt_id": _texts([f"{prefix}-{a}-{length}" for a in start.tolist()]),
         }
+        table = pa.table(columns, schema=EXCERPTS)
+        return table[: len(runs)].select(RUNS.names), table[len(runs) :]
+
+
+_text = partial(pa.scalar, type=pa.string())
+_texts = partial(pa.array, type=pa.string())
+
+
+def _over_spans(operation: np.ufunc, series: Series, starts: Series, stops: Series) -> Series:
+    """Reduce each `series[start:stop]`. The spans may overlap."""
+    edges = np.stack([starts, stops], axis=1).clip(0, len(series)).astype(np.intp)
+    return operation.reduceat(np.append(series, 0), edges.ravel())[::2]
+
+
+def _means(series: Series, starts: Series, stops: Series) -> Series:
+    return _over_spans(np.add, series, starts, stops) / (np.minimum(stops, len(series)) - starts)
 
 
 def _hops(start: int, stop: int) -> slice:

@@ -5,12 +5,11 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict
 
-from datasets_catalog.catalog import Catalog
 from datasets_catalog.collection import scan
 from datasets_catalog.errors import MissingStageError
 from datasets_catalog.files import digest
 from datasets_catalog.mined_audio import audio_paths, stored_paths
-from datasets_catalog.tables import part_path
+from datasets_catalog.tables import TABLES, part_path, part_paths
 from flows.project import Project
 from flows.stages.stage import Result, Stage
 from silence_detector.extraction import extract
@@ -32,17 +31,15 @@ def extraction_stage(
     if not project.collections:
         raise MissingStageError("No collection is given: add --unlabeled DIR.")
     plan = make_plan(workspace, project.detector_folder, settings, project.settings.compute.device)
+    for table in TABLES:
+        part_paths(workspace.catalog / table)  # refuses a newer format, before any work
     files = scan(project.collections, workspace)
 
     def work(fingerprint: str) -> Result:
         if settings.skip_test_songs and not plan.held_out:
             log.warning("No test songs are known, so none can be kept out: give --musdb for that.")
         with open_runner() as runner:
-            changes = extract(plan, files, runner, settings.batch_files, retry_failed)
-        totals = Catalog(workspace.root).summary().groupby("source").sum(numeric_only=True)
-        nothing = dict.fromkeys(totals.columns, 0)
-        mined = dict.fromkeys(plan.recipe.thresholds, nothing) | totals.to_dict("index")
-        return {**asdict(changes), "mined": mined}
+            return asdict(extract(plan, files, runner, settings.batch_files, retry_failed))
 
     inputs = {
         "the detector": plan.detector_id,

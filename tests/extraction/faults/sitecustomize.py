@@ -1,0 +1,76 @@
+"""Faults for real processes. Python imports this at start-up wherever its folder is on the path.
+
+A file's name decides what its decoder does. FAULT="kill:audio/" or "full:catalog/runs" strikes
+when a file whose path holds that text is about to appear, or to be written.
+"""
+
+import ctypes
+import os
+import signal
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+_KIND, _, _PLACE = os.environ.get("FAULT", "").partition(":")
+
+
+def _first_time(path):
+    mark = Path(f"{path}.seen")
+    try:
+        mark.touch(exist_ok=False)
+    except FileExistsError:
+        return False
+    return True
+
+
+def _break_decoder():
+    import av
+
+    real_open = av.open
+
+    def faulty_open(path, *args, **kwargs):
+        name, analysing = Path(path).stem, "torch" in sys.modules
+        if name == "hangs" or (name == "hangs once analysed" and analysing and _first_time(path)):
+            time.sleep(600)
+        if name == "crashes":
+            ctypes.string_at(0)
+        if name == "is killed once" and _first_time(path):
+            os.kill(os.getpid(), signal.SIGKILL)
+        if name == "kills its host" and analysing and _first_time(path):
+            os.kill(os.getppid(), signal.SIGKILL)
+            time.sleep(600)
+        if name == "fails its batch once" and _first_time(path):
+            from datasets_catalog.errors import TacetError
+
+            raise TacetError("The disk hiccuped.")
+        return real_open(path, *args, **kwargs)
+
+    av.open = faulty_open
+
+
+def _kill_at_rename(event, args):
+    if event == "os.rename" and _PLACE in str(args[1]):
+        os.killpg(0, signal.SIGKILL)  # the test gives the run a session of its own
+
+
+def _fill_disk():
+    real_open = Path.open
+
+    def faulty_open(path, mode="r", *args, **kwargs):
+        if "w" in mode and _PLACE in str(path):
+            real_open(path, "w").close()
+            path = Path("/dev/full")
+        return real_open(path, mode, *args, **kwargs)
+
+    Path.open = faulty_open
+    if _PLACE == "spool":
+        tempfile.TemporaryFile = lambda **_: real_open(Path("/dev/full"), "wb+")
+
+
+if "silence_detector.isolation" in sys.orig_argv:
+    _break_decoder()
+if _KIND == "kill":
+    sys.addaudithook(_kill_at_rename)
+if _KIND == "full":
+    _fill_disk()

@@ -1,0 +1,156 @@
+"""Music, runs and catalogs for the tests of extraction."""
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+import soundfile
+
+from datasets_catalog.collection import scan
+from datasets_catalog.files import digest_file
+from datasets_catalog.workspace import Workspace
+from silence_detector.extraction import extract
+from silence_detector.plan import make_plan
+from silence_detector.settings import ExtractionSettings
+
+ROOT = Path(__file__).parents[2]
+FAULTS = Path(__file__).parent / "faults"
+_KEYS = {"tracks": ["path"], "activity": ["track_id"]}
+needs_ffmpeg = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="ffmpeg is not on PATH")
+
+
+def song(seed, seconds=14, rate=44_100, level=0.3):
+    """(samples, 2): random chords, with silence from 6.5 s to 8 s, which ends any run."""
+    rng = np.random.default_rng(seed)
+    t = np.arange(rate // 4)[:, None, None] / rate
+    pitches = rng.uniform(100, 1800, (int(4 * seconds), 2, 3))
+    audio = np.concatenate([np.sin(2 * np.pi * t * hz).mean(-1) for hz in pitches]) * level
+    audio[int(6.5 * rate) : 8 * rate] = 0
+    return audio.astype(np.float32)
+
+
+def write_song(path, seed, seconds=14, rate=44_100, level=0.3, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(os.fsencode(path), song(seed, seconds, rate, level), rate, **options)
+    return path
+
+
+def ffmpeg(*arguments):
+    command = ["ffmpeg", "-nostdin", "-v", "error", *map(str, arguments)]
+    return subprocess.run(command, check=True, capture_output=True).stdout
+
+
+class SharedWorker:
+    """Runs tasks in this thread, so that all tests share one child and its import of torch."""
+
+    workers = 1
+
+    def map(self, task, plan, batches):
+        return (task(plan, batch) for batch in batches)
+
+
+def mine(workspace, music, detector, runner=None, retry_failed=False, **settings):
+    plan = make_plan(Workspace(workspace), detector, ExtractionSettings(**settings), "cpu")
+    files = scan({"music": music}, plan.workspace)
+    return extract(plan, files, runner or SharedWorker(), retry_failed=retry_failed)
+
+
+def table(workspace, name):
+    rows = pd.read_parquet(workspace / "catalog" / name)
+    return rows.sort_values(_KEYS.get(name, ["run_id", "start_s"]), ignore_index=True)
+
+
+def by_name(workspace, column="status"):
+    rows = table(workspace, "tracks")
+    return {Path(path).name: value for path, value in zip(rows.path, rows[column], strict=True)}
+
+
+def assert_same_catalog(workspace, expected):
+    for name in ("tracks", "activity", "runs", "excerpts"):
+        pd.testing.assert_frame_equal(table(workspace, name), table(expected, name))
+
+    def audio(root):
+        return {p.name: digest_file(p) for p in (root / "audio").rglob("*") if p.is_file()}
+
+    assert audio(workspace) == audio(expected) != {}
+    assert not list(workspace.rglob("*.partial"))
+
+
+def environment(**more):
+    """With the faults, and with no Prefect server unless one is given."""
+    own = {key: value for key, value in os.environ.items() if not key.startswith("PREFECT_")}
+    paths = {"PYTHONPATH": f"{FAULTS}{os.pathsep}{ROOT}", "PREFECT_PROFILES_PATH": os.devnull}
+    return own | paths | {"PREFECT_SERVER_ANALYTICS_ENABLED": "false", "DO_NOT_TRACK": "1"} | more
+
+
+@contextmanager
+def started(*arguments, env=None, output=subprocess.PIPE):
+    """`python ARGUMENTS` in a session of its own, all of which ends with the block."""
+    command = [sys.executable, *map(str, arguments)]
+    with subprocess.Popen(
+        command,
+        env=environment(**env or {}),
+        stdout=output,
+        stderr=output,
+        text=True,
+        start_new_session=True,
+    ) as process:
+        try:
+            yield process
+        finally:
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(process.pid, 9)
+
+
+def python(*arguments, **env):
+    with started(*arguments, env=env) as process:
+        output = process.communicate(timeout=600)
+        return subprocess.CompletedProcess(arguments, process.returncode, *output)
+
+
+def tacet(*arguments, **env):
+    return python("-m", "flows", *arguments, **env)
+
+
+def extract_arguments(workspace, music, detector):
+    inputs = ["--unlabeled", music, "--detector", detector]
+    return ["extract", workspace, *inputs, "--preset", "cpu", "--set", "compute.workers=1"]
+
+
+def assert_one_sentence(result, words, status=1):
+    assert result.returncode == status, result.stderr
+    *log, last = result.stderr.splitlines()
+    assert last.startswith("Error: ") and words in last, result.stderr
+    assert "Traceback" not in result.stderr and words not in "".join(log)
+
+
+def wait_for(condition, seconds=150):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.2)
+    return value
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@contextmanager
+def dead_port():
+    """A port of ours on which nothing listens."""
+    with socket.socket() as holder:
+        holder.bind(("127.0.0.1", 0))
+        yield holder.getsockname()[1]

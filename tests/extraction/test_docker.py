@@ -1,0 +1,23 @@
+"""What can be checked of docker/ with no Docker engine."""
+
+import pytest
+import yaml
+
+from tests.extraction.support import ROOT, python
+
+DOCKER = ROOT / "docker"
+
+
+def test_compose_files_fit_their_schema():
+    pytest.importorskip("check_jsonschema")
+    files = [DOCKER / "compose.yaml", DOCKER / "compose.cuda.yaml"]
+    result = python("-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec", *files)
+    assert result.returncode == 0, result.stdout
+
+
+def test_ports_are_on_loopback_and_nothing_runs_as_root():
+    services = yaml.safe_load((DOCKER / "compose.yaml").read_text())["services"].values()
+    assert [port for s in services for port in s.get("ports", [])] == ["127.0.0.1:4200:4200"]
+    assert all(service["user"].partition(":")[0] not in ("root", "0") for service in services)
+    images = (DOCKER / "Dockerfile").read_text().split("\nFROM base AS ")[1:]
+    assert [image.split()[0] for image in images if "\nUSER tacet\n" in image] == ["cpu", "cuda"]
