@@ -12,6 +12,7 @@ from datasets_catalog.units import CHANNELS, to_samples
 from separator.losses import mean_absolute_error
 from separator.models.registry import build_model
 from separator.models.settings import ARCHITECTURES, SMALL, ModelSettings
+from training.memory import reuse_freed_memory
 
 SOURCES = ("drums", "bass", "other", "vocals")
 
@@ -32,7 +33,7 @@ def package_model(channels: int, depth: int) -> nn.Module:
 
 
 def own_model(name: str, **section: int) -> nn.Module:
-    settings = {"model": name, name: SMALL[name] | section}
+    settings = {"model": name, name: section or SMALL[name]}
     return build_model(ModelSettings.model_validate(settings), SOURCES)
 
 
@@ -77,6 +78,7 @@ def main() -> None:
     options.add_argument("--bfloat16", action="store_true", help="only if the CPU has it natively")
     options.add_argument("--all", action="store_true", help="add every model at its small size")
     args = options.parse_args()
+    reuse_freed_memory()
     torch.set_num_threads(args.threads)
     torch.manual_seed(0)
 

@@ -1,11 +1,12 @@
 """The `tacet` command. Results go to standard output, and the log to standard error."""
 
+import io
 import sys
 
 import typer
 
 from datasets_catalog.errors import TacetError, UsageError
-from flows.commands import score, separate, stages, status, stems
+from flows.commands import catalog, schedule, score, separate, stages, status, stems
 
 _VERBOSE = "--verbose"
 _COMMANDS = {
@@ -18,8 +19,10 @@ _COMMANDS = {
         stages.train,
         stages.evaluate,
         stages.report,
+        schedule.schedule,
     ],
     "Data and workspaces": [status.status, stems.stems],
+    "The catalog": [catalog.export, catalog.reject, catalog.verify],
     "Separating and scoring": [separate.separate, score.score, score.summarize, score.inspect],
 }
 
@@ -42,6 +45,8 @@ def main() -> None:
     from training.memory import reuse_freed_memory
 
     verbose = _VERBOSE in sys.argv[1:]
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name in any script, under any locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     show_logs(verbose)
     reuse_freed_memory()
     try:

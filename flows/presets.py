@@ -37,7 +37,6 @@ _CPU: Tree = {
     "calibration": {"rule": "safe"},
     "separator": {
         **SMALL,
-        "demucs": {"channels": 16, "depth": 4, "lstm_layers": 1},
         "normalize": True,
         "consistent": True,
         "downsample": 4,

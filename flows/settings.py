@@ -47,6 +47,11 @@ class Settings(Section):
                     "separator.remainder": (separator.remainder,) * bool(separator.remainder),
                 }
             )
+            if set(separator.loss.ignore) - {separator.remainder}:
+                raise ValueError(
+                    "separator.loss.ignore may name only separator.remainder: any other source "
+                    "would not be learnt"
+                )
             if separator.remix.teacher == "average" and not separator.average_decay:
                 raise ValueError("separator.remix.teacher=average needs separator.average_decay")
             if separator.remix.teacher == "init" and not separator.init:

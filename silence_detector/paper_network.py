@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from silence_detector.scattering import Scattering
+from training.devices import run_lstm
 
 _ORDERS = 7  # the first order, and six second-order filters
 _LAST_BANDS = 14  # 54 first-order frequencies, pooled twice
@@ -53,5 +54,5 @@ class PaperNetwork(nn.Module):
     def classify(self, features: Tensor) -> Tensor:
         """Scattering coefficients (batch, 7, 54, frames) to logits (batch, sources, frames / 4)."""
         x = self.convolutions(features.contiguous(memory_format=torch.channels_last))
-        x, _ = self.lstm(x.squeeze(2).transpose(1, 2))
+        x = run_lstm(self.lstm, x.squeeze(2).transpose(1, 2))
         return self.head(x.transpose(1, 2))

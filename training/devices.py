@@ -36,3 +36,15 @@ def autocast(
     native = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
     enabled = precision == "bfloat16" or (precision == "auto" and native)
     return torch.autocast(device.type, torch.bfloat16, enabled=enabled)
+
+
+def run_lstm(lstm: torch.nn.LSTM, x: torch.Tensor) -> torch.Tensor:
+    """The LSTM's outputs, in float32 on a GPU.
+
+    Autocast can run cuDNN's LSTM in float16 even when asked for bfloat16, and its small gradients
+    would then underflow.
+    """
+    if not x.is_cuda:
+        return lstm(x)[0]
+    with torch.autocast("cuda", enabled=False):
+        return lstm(x.float())[0]

@@ -16,6 +16,7 @@ from training.ranks import Ranks
 from training.settings import ComputeSettings, LoopSettings
 
 _WARMUP_SHARE = 0.03
+_SYNC_BUFFERS = "forward_sync_buffers" if torch.__version__ >= (2, 13) else "broadcast_buffers"
 
 
 def total_steps(settings: LoopSettings, n_extracts: int) -> int:
@@ -50,11 +51,12 @@ class Learner:
         self._average = None
         if settings.average_decay:
             blend = get_ema_multi_avg_fn(settings.average_decay)
-            self._average = AveragedModel(model, multi_avg_fn=blend, use_buffers=True).eval()
+            self._average = AveragedModel(model, self.device, None, blend, use_buffers=True).eval()
         self._parallel = None
         if self._ranks.count > 1:
             # Ranks may hold unequal numbers of micro-batches, so a forward pass must not talk.
-            self._parallel = DistributedDataParallel(model, broadcast_buffers=False)
+            quiet: dict[str, Any] = {_SYNC_BUFFERS: False}
+            self._parallel = DistributedDataParallel(model, **quiet)
         self._forward: nn.Module = self._parallel or model
         if compute.compile:
             self._forward = cast(nn.Module, torch.compile(self._forward))

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from datasets_catalog.units import CHANNELS
 from separator.models.layers import Conv, ConvGLU, ConvTranspose, rescale_weights, split_sources
 from separator.models.settings import DemucsSettings
+from training.devices import run_lstm
 
 KERNEL = 8
 STRIDE = 4
@@ -51,7 +52,7 @@ class BiLSTM(nn.Module):
         self.lstm = nn.LSTM(channels, channels, layers, batch_first=True, bidirectional=True)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.lstm(x)[0]
+        return run_lstm(self.lstm, x)
 
 
 class _DecoderLayer(nn.Module):

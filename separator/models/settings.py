@@ -186,8 +186,8 @@ class LossSettings(Section):
 
 
 SMALL: dict[str, dict[str, Any]] = {
-    "demucs": {"channels": 16, "depth": 5},
-    "demucs_v2": {"channels": 16, "depth": 5},
+    "demucs": {"channels": 16, "depth": 4, "lstm_layers": 1},
+    "demucs_v2": {"channels": 16, "depth": 4, "lstm_layers": 1},
     "conv_tasnet": {
         "channels": 64,
         "stride": 32,
