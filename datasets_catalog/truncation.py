@@ -39,7 +39,7 @@ def _ends_within_ogg_page(tail: bytes) -> bool:
 def _is_partial(packet: av.Packet) -> bool:
     codec = packet.stream.codec_context
     if codec.name.startswith("mp3"):  # its decoder makes do with part of a frame
-        return packet.size < _mp3_frame_bytes(bytes(packet), codec.sample_rate)  # type: ignore[attr-defined]
+        return packet.size < _mp3_frame_bytes(bytes(packet), codec.sample_rate)
     if codec.name == "flac":  # its frames have no size, but each decodes alone
         try:
             packet.decode()

@@ -31,7 +31,8 @@ _CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 class Runner(Protocol):
     """Runs tasks: in threads here, or through Prefect or Dask."""
 
-    workers: int
+    @property
+    def workers(self) -> int: ...
 
     def map(
         self, task: Task[Item, Result], plan: Plan, batches: Sequence[Sequence[Item]]
