@@ -166,7 +166,7 @@ def mine(song: CachedSong, judge: Judge, root: Path) -> list[pa.Table]:
     for stretch in mined.stretches:
         audio = mixture[:, stretch.start : stretch.stop] * stretch.gain
         write_audio(root / stretch.path, [audio], SAMPLE_RATE, Encoding("flac"))
-    return [mined.excerpt_rows(source, track) for source in thresholds]
+    return [rows[1] for source in thresholds if (rows := mined.rows(source, track))]
 
 
 def validation_row(name: str, run: Path) -> list[object]:

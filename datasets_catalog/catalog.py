@@ -10,7 +10,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.dataset as ds
 
-from datasets_catalog.errors import FormatError, MissingStageError, UsageError, did_you_mean
+from datasets_catalog.errors import (
+    DataError,
+    FormatError,
+    MissingStageError,
+    UsageError,
+    did_you_mean,
+)
 from datasets_catalog.files import printable
 from datasets_catalog.mined_audio import read_mined
 from datasets_catalog.player import Player
@@ -185,3 +191,16 @@ def _condition(column: ds.Expression, wanted: Any) -> ds.Expression:
 
 def _plain(value: Any) -> Any:
     return printable(value) if isinstance(value, Path) else value
+
+
+def read_saved_excerpts(path: Path) -> pd.DataFrame:
+    """Rows of `excerpts` that a user has filtered and saved."""
+    try:
+        rows = pd.read_parquet(path.expanduser().absolute())
+    except (OSError, pa.ArrowException) as error:
+        raise DataError(
+            f"Cannot read {path} as Parquet: save rows of catalog/excerpts with `to_parquet`."
+        ) from error
+    if absent := [name for name in EXCERPTS.names if name not in rows]:
+        raise DataError(f"{path} lacks the column {absent[0]}: keep every column of the excerpts.")
+    return rows

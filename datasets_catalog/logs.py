@@ -5,7 +5,7 @@ import time
 
 from datasets_catalog.progress import console
 
-_PACKAGES = ("datasets_catalog", "flows", "separator", "silence_detector", "training")
+PACKAGES = ("datasets_catalog", "flows", "separator", "silence_detector", "training")
 
 
 class _ConsoleHandler(logging.Handler):
@@ -16,7 +16,7 @@ class _ConsoleHandler(logging.Handler):
 
 def show_logs(verbose: bool = False) -> None:
     """Write tacet's log to standard error, above any progress bar."""
-    for name in _PACKAGES:
+    for name in PACKAGES:
         logger = logging.getLogger(name)
         logger.setLevel(logging.DEBUG if verbose else logging.INFO)
         logger.propagate = False

@@ -17,7 +17,7 @@ from datasets_catalog.units import SAMPLE_RATE, Audio, Seconds
 
 __all__ = ["compose", "write_demo_music"]
 
-_RECORD_NAME = "synthetic.json"
+RECORD_NAME = "synthetic.json"
 _FORMAT_VERSION = 1
 # BSSEval scores no second in which any source is silent, so test songs rest only briefly.
 _TEST_REST_SHARE = 0.05
@@ -82,14 +82,14 @@ def write_demo_music(
         else:
             path = _write_labelled(unfinished / part, index, song, sources)
         songs[path.relative_to(unfinished).as_posix()] = arguments
-    write_record(unfinished / _RECORD_NAME, {"recipe": recipe, "songs": songs}, _FORMAT_VERSION)
+    write_record(unfinished / RECORD_NAME, {"recipe": recipe, "songs": songs}, _FORMAT_VERSION)
     unfinished.replace(folder)
 
 
 def _is_written(folder: Path, recipe: Mapping[str, object]) -> bool:
     if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
         return False
-    record = folder / _RECORD_NAME
+    record = folder / RECORD_NAME
     if record.is_file() and read_record(record, _FORMAT_VERSION).get("recipe") == recipe:
         return True
     raise DataError(f"{folder} holds other files than this demo's music: move or delete it.")

@@ -81,9 +81,8 @@ def part_paths(folder: Path) -> list[Path]:
         try:
             version = (pq.read_schema(path).metadata or {}).get(_VERSION_KEY)
         except pa.ArrowInvalid as error:
-            raise FormatError(
-                f"{path} is damaged: restore it, or delete it and run `tacet extract`."
-            ) from error
+            then = "reject again" if folder.name == "verdicts" else "run `tacet extract`"
+            raise FormatError(f"{path} is damaged: restore it, or delete it and {then}.") from error
         check_format(path, version and int(version), FORMAT_VERSION)
     return paths
 

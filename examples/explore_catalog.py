@@ -9,10 +9,8 @@ from pathlib import Path
 
 from torch.utils.data import DataLoader
 
-from datasets_catalog import Catalog
-from datasets_catalog.export import export_excerpts
-from datasets_catalog.verification import verify_catalog
-from training.excerpt_dataset import ExcerptDataset
+from datasets_catalog import Catalog, export_excerpts, verify_catalog
+from training import ExcerptDataset
 
 workspace, out = map(Path, sys.argv[1:])  # in a notebook, write the two paths here
 catalog = Catalog(workspace)

@@ -8,6 +8,7 @@ from .pipeline import (
     train_detector_flow,
     train_flow,
 )
+from .scheduling import scheduled_flow
 from .settings import Settings
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "extract_flow",
     "report_flow",
     "run_flow",
+    "scheduled_flow",
     "train_detector_flow",
     "train_flow",
 ]

@@ -28,7 +28,7 @@ from prefect.settings import (  # noqa: E402
 )
 
 from datasets_catalog.errors import TacetError  # noqa: E402
-from datasets_catalog.logs import _PACKAGES  # noqa: E402
+from datasets_catalog.logs import PACKAGES  # noqa: E402
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -88,7 +88,7 @@ def _without_traceback(record: logging.LogRecord) -> bool:
 @cache
 def _route_logs() -> None:
     """Send tacet's log to the UI. Where tacet is the program, Prefect's own goes only there."""
-    for logger in map(logging.getLogger, _PACKAGES):
+    for logger in map(logging.getLogger, PACKAGES):
         logger.addHandler(_RunLogHandler())
         logger.setLevel(logger.level or logging.INFO)
     ours = logging.getLogger("flows")

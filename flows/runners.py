@@ -96,7 +96,7 @@ class _DaskRunner:
             from prefect_dask import DaskTaskRunner
         except ImportError as error:
             raise UsageError(
-                "--cluster needs Dask: `pip install 'tacet-demucs[cluster]'`, or give "
+                "--cluster needs Dask: `pip install prefect-dask`, or give "
                 "--cluster '' to extract on this machine."
             ) from error
         if not log.isEnabledFor(logging.DEBUG):  # its failures are told here, in a sentence

@@ -1,6 +1,6 @@
 """Which stages are up to date, and why the others are not."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
@@ -15,58 +15,62 @@ from flows.stages.report import report_stage
 from flows.stages.separator import NothingToRemixError, run_settings, separator_stage
 from flows.stages.stage import Stage
 
+State = Literal["done", "stale", "missing"]
+
 
 @dataclass(frozen=True)
 class StageStatus:
     stage: str
-    state: Literal["done", "stale", "missing"]
+    state: State
     reason: str = ""
     seconds: float | None = None
     """How long it last took."""
 
 
+@dataclass(frozen=True)
+class _Step:
+    name: str
+    make: Callable[[], Stage | list[Stage]]
+    after: Sequence[str] = ()
+
+
+def _steps(project: Project) -> Iterator[_Step]:
+    settings = project.settings
+    if not settings.data.detector:
+        yield _Step("train-detector", partial(detector_stage, project))
+        yield _Step("calibrate", partial(calibration_stage, project), ["train-detector"])
+    yield _Step("extract", partial(extraction_stage, project), ["calibrate"])
+    main_runs = [BASELINE, REMIX] if settings.separator.remix.probability else [BASELINE]
+    for run in (*main_runs, *settings.named):
+        after = ["extract"] if run_settings(project, run).remix.probability else []
+        yield _Step(f"train/{run}", partial(separator_stage, project, run), after)
+    yield _Step("evaluate", partial(evaluation_stages, project), [f"train/{r}" for r in main_runs])
+    yield _Step("report", partial(report_stage, project), ["extract", "evaluate"])
+
+
 def stage_statuses(project: Project) -> list[StageStatus]:
     """In the order of the pipeline. Nothing is written."""
-    found: dict[str, StageStatus] = {}
-    never: set[str] = set()  # stages that a run would pass over
-
-    def look(name: str, make: Callable[[], Sequence[Stage]], after: Sequence[str] = ()) -> None:
-        first = f"{name}/floor" if name == "evaluate" else name
-        record = project.workspace.record(first)
-        waits = [
-            f"it follows {s}"
-            for s in after
-            if s in found.keys() - never and found[s].state != "done"
-        ]
+    statuses: list[StageStatus] = []
+    pending: set[str] = set()  # what `tacet run` would do
+    for step in _steps(project):
+        reasons = [f"it follows {name}" for name in step.after if name in pending]
+        names, would_run = [step.name], True
         try:
-            stages = make()
-            records = [project.workspace.record(stage.name) or {} for stage in stages]
-            reasons = [reason for stage in stages if (reason := stage.why_run())] + waits
+            made = step.make()
+            stages = made if isinstance(made, list) else [made]
+            names = [stage.name for stage in stages]
+            reasons = [reason for stage in stages if (reason := stage.why_run())] + reasons
         except FormatError:
             raise
         except TacetError as error:
-            if isinstance(error, NothingToRemixError) and not waits:
-                never.add(name)
-            expected = waits and isinstance(error, MissingStageError)
-            records, reasons = [], waits if expected else [str(error)]
-        seconds = [each["seconds"] for each in records if "seconds" in each]
-        state = "done" if not reasons else "stale" if record and "result" in record else "missing"
-        found[name] = StageStatus(
-            name, state, "".join(reasons[:1]), round(sum(seconds), 1) if seconds else None
-        )  # type: ignore[arg-type]
-
-    if not project.settings.data.detector:
-        look("train-detector", lambda: [detector_stage(project)])
-        look("calibrate", lambda: [calibration_stage(project)], ["train-detector"])
-    look("extract", lambda: [extraction_stage(project)], ["calibrate"])
-    main_runs = [BASELINE, REMIX] if project.settings.separator.remix.probability else [BASELINE]
-    for run in (*main_runs, *project.settings.named):
-        after = ["extract"] if run_settings(project, run).remix.probability else []
-        look(f"train/{run}", partial(_one_run, project, run), after)
-    look("evaluate", lambda: evaluation_stages(project), [f"train/{run}" for run in main_runs])
-    look("report", lambda: [report_stage(project)], ["extract", "evaluate"])
-    return list(found.values())
-
-
-def _one_run(project: Project, run: str) -> list[Stage]:
-    return [separator_stage(project, run)]
+            would_run = bool(reasons) or not isinstance(error, NothingToRemixError)
+            if not (reasons and isinstance(error, MissingStageError)):
+                reasons = [str(error)]
+        if reasons and would_run:
+            pending.add(step.name)
+        records = (project.workspace.record(name) or {} for name in names)
+        times = [record["seconds"] for record in records if "seconds" in record]
+        state: State = "done" if not reasons else "stale" if times else "missing"
+        seconds = round(sum(times), 1) if times else None
+        statuses.append(StageStatus(step.name, state, reasons[0] if reasons else "", seconds))
+    return statuses

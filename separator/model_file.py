@@ -46,7 +46,8 @@ def load_separator(path: Path, trust_class: str | None = None) -> SeparationMode
     if settings.is_custom and settings.model != trust_class:
         raise UsageError(
             f"{path} needs the class {settings.model}, and importing it runs its code. "
-            f"If you trust that code, pass --trust-class {settings.model}."
+            f"If you trust that code, pass --trust-class {settings.model} (to train or evaluate, "
+            "name it in separator.model)."
         )
     return _restore(path, settings, description.get("sources"), weights)
 

@@ -5,12 +5,13 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
-from datasets_catalog.catalog import Catalog
+from datasets_catalog.catalog import Catalog, read_saved_excerpts
 from datasets_catalog.errors import DataError, UsageError, did_you_mean
 from datasets_catalog.files import digest
 from datasets_catalog.tables import EXCERPTS, write_table
 from datasets_catalog.units import to_samples
 from datasets_catalog.verdicts import drop_rejected
+from datasets_catalog.workspace import Workspace
 from separator.settings import RemixSettings
 
 
@@ -19,7 +20,12 @@ def choose_excerpts(catalog: Catalog, settings: RemixSettings) -> pd.DataFrame:
     if settings.excerpts:
         rows = drop_rejected(_read_users(Path(settings.excerpts), catalog), catalog.verdicts())
     else:
-        rows = catalog.excerpts()
+        with Workspace(catalog.root).publishing():
+            rows = catalog.excerpts()
+        if rows["detector_id"].nunique() > 1:
+            raise DataError(
+                "A killed extraction has left the excerpts of two detectors: run `tacet extract`."
+            )
     if settings.collections:
         known = catalog.tracks()["collection"].unique()
         for name in settings.collections.keys() - set(known):
@@ -38,14 +44,7 @@ def choose_excerpts(catalog: Catalog, settings: RemixSettings) -> pd.DataFrame:
 
 
 def _read_users(path: Path, catalog: Catalog) -> pd.DataFrame:
-    try:
-        rows = pd.read_parquet(path)
-    except (OSError, pa.ArrowException) as error:
-        raise DataError(
-            f"Cannot read {path} as Parquet: save rows of catalog/excerpts with `to_parquet`."
-        ) from error
-    if absent := [name for name in EXCERPTS.names if name not in rows]:
-        raise DataError(f"{path} lacks the column {absent[0]}: keep every column of the excerpts.")
+    rows = read_saved_excerpts(path)
     for audio_path in rows["audio_path"].unique():
         if not (catalog.root / audio_path).exists():
             raise DataError(

@@ -24,7 +24,7 @@ def augmented_sources(
     muted = rng.random(n_sources) < settings.mute_probability
     muted[rng.integers(n_sources)] &= not muted.all()
     own_speed = _draw_speed(settings, rng)  # one song's sources stay in tune and in time
-    for index in np.flatnonzero(~muted):
+    for index in np.flatnonzero(~muted).tolist():
         takes = [(place, own_speed)]
         if rng.random() < settings.swap_probability:
             takes = [(extracts.draw(rng, audible=index), _draw_speed(settings, rng))]

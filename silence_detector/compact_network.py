@@ -1,6 +1,5 @@
 """A small detector on a mel spectrogram, for few songs and little compute."""
 
-import librosa.filters
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -23,6 +22,18 @@ def _moving_mean(x: Tensor, frames: int) -> Tensor:
     return sums / counts
 
 
+def mel_bank() -> Tensor:
+    """(bands, bins) of equal-area triangles. Importing librosa would cost each worker a second."""
+    edges_hz = (
+        700 * (1 + ANALYSIS_RATE / 2 / 700) ** torch.linspace(0, 1, _BANDS + 2)[:, None] - 700
+    )
+    low, centre, high = edges_hz[:-2], edges_hz[1:-1], edges_hz[2:]
+    bins_hz = torch.fft.rfftfreq(_FFT_SAMPLES, 1 / ANALYSIS_RATE)
+    slopes = (bins_hz - low) / (centre - low), (high - bins_hz) / (high - centre)
+    bank = torch.minimum(*slopes).clamp(min=0) / (high - low)
+    return bank / bank.max()
+
+
 class LevelledMel(nn.Module):
     """A log mel spectrogram relative to the level around it, so that gain changes nothing."""
 
@@ -31,8 +42,7 @@ class LevelledMel(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        bank = librosa.filters.mel(sr=ANALYSIS_RATE, n_fft=_FFT_SAMPLES, n_mels=_BANDS, htk=True)
-        self.register_buffer("bank", torch.from_numpy(bank / bank.max()))
+        self.register_buffer("bank", mel_bank())
         self.register_buffer("window", torch.hann_window(_FFT_SAMPLES))
 
     def forward(self, mixture: Tensor) -> Tensor:

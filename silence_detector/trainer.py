@@ -76,7 +76,8 @@ class DetectorCourse:
         return detection_loss(model(mixtures), labels)
 
     def validate(self, model: nn.Module, song: int) -> Validation:
-        figures, total = {}, 0.0
+        figures: dict[str, float] = {}
+        total = 0.0
         for source, heard in hear_song(cast(Detector, model), self._valid[song]).items():
             known = ~np.isnan(heard.volume_db)
             if not known.any():

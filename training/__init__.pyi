@@ -1,1 +1,3 @@
-__all__: list[str] = []
+from .excerpt_dataset import ExcerptDataset
+
+__all__ = ["ExcerptDataset"]

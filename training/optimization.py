@@ -16,7 +16,7 @@ from training.ranks import Ranks
 from training.settings import ComputeSettings, LoopSettings
 
 _WARMUP_SHARE = 0.03
-_SYNC_BUFFERS = "forward_sync_buffers" if torch.__version__ >= (2, 13) else "broadcast_buffers"
+_SYNC_BUFFERS = "forward_sync_buffers" if torch.__version__ >= "2.13" else "broadcast_buffers"
 
 
 def total_steps(settings: LoopSettings, n_extracts: int) -> int:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from datasets_catalog.errors import DataError, UsageError, did_you_mean
+from datasets_catalog.errors import UsageError, did_you_mean
 from flows.commands.options import WorkspaceArgument
 
 if TYPE_CHECKING:
@@ -103,20 +103,10 @@ def _known(catalog: "Catalog", column: str, names: list[str]) -> list[str]:
 
 
 def _saved_rows(catalog: "Catalog", path: Path, filters: dict[str, list[str]]) -> "pd.DataFrame":
-    import pandas as pd
-    import pyarrow as pa
-
-    from datasets_catalog.tables import EXCERPTS
+    from datasets_catalog.catalog import read_saved_excerpts
     from datasets_catalog.verdicts import drop_rejected
 
-    try:
-        rows = pd.read_parquet(path.expanduser().absolute())
-    except (OSError, pa.ArrowException) as error:
-        raise DataError(
-            f"Cannot read {path} as Parquet: save rows of catalog/excerpts with `to_parquet`."
-        ) from error
-    if absent := [name for name in EXCERPTS.names if name not in rows]:
-        raise DataError(f"{path} lacks the column {absent[0]}: keep every column of the excerpts.")
+    rows = read_saved_excerpts(path)
     for column, names in filters.items():
         rows = rows[rows[column].isin(names)]
     return drop_rejected(rows, catalog.verdicts())

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datasets_catalog.errors import TacetError
 from datasets_catalog.files import digest
 from datasets_catalog.songs import Song
+from datasets_catalog.synthetic import RECORD_NAME
 from flows.project import Project
 
 _TRAINING_SONGS = 3
@@ -33,4 +34,4 @@ def songs_to_play(project: Project) -> Songs:
 def is_demo_music(project: Project) -> bool:
     """Whether the labelled set is one that `write_demo_music` made."""
     musdb = project.settings.data.musdb
-    return bool(musdb) and (project.path(musdb).parent / "synthetic.json").is_file()
+    return bool(musdb) and (project.path(musdb).parent / RECORD_NAME).is_file()

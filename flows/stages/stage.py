@@ -53,7 +53,7 @@ class Stage:
         if "result" not in record:
             return "it has not finished"
         absent = next((path for path in self.outputs if not path.exists()), None)
-        return absent and f"{absent.relative_to(self.workspace.root)} is gone"
+        return f"{absent.relative_to(self.workspace.root)} is gone" if absent else None
 
     def ensure(self, force: bool = False) -> Result:
         """Run the stage unless it is up to date. The result says under "ran" which it was."""

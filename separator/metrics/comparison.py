@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import stats
 
 from datasets_catalog.units import Decibels
 
@@ -45,12 +44,14 @@ def bootstrap_difference(differences: NDArray[np.floating]) -> Difference:
 
     Plain percentiles are too narrow for few tracks, so they are expanded to Student's quantile.
     """
+    from scipy.special import ndtr, stdtrit  # every command imports this module
+
     values = differences[np.isfinite(differences)]
     n = len(values)
     if n < _LEAST_TRACKS:
         return Difference(float(values.mean()) if n else math.nan, math.nan, math.nan, n)
     means = np.random.default_rng(0).choice(values, (_RESAMPLES, n)).mean(axis=1)
-    tail = stats.norm.cdf(math.sqrt(n / (n - 1)) * stats.t.ppf(0.025, n - 1))
+    tail = ndtr(math.sqrt(n / (n - 1)) * stdtrit(n - 1, 0.025))
     low, high = np.quantile(means, [tail, 1 - tail])
     return Difference(float(values.mean()), float(low), float(high), n)
 

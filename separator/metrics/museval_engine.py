@@ -14,7 +14,7 @@ def import_museval() -> ModuleType:
         import museval
     except (ImportError, RuntimeError) as error:  # The latter, if it finds no ffmpeg.
         raise UsageError(
-            "The museval engine needs `pip install 'tacet-demucs[museval]'`, and ffmpeg and "
+            "The museval engine needs `pip install museval`, and ffmpeg and "
             "ffprobe on PATH. The torch engine needs neither."
         ) from error
     return museval

@@ -21,7 +21,7 @@ def package_class(name: str) -> Any:
         from demucs.htdemucs import HTDemucs
     except ImportError as error:
         raise UsageError(
-            f"The model {name} comes from the demucs package: pip install 'tacet-demucs[demucs]'."
+            f"The model {name} comes from the demucs package: pip install 'demucs>=4.1,<5'."
         ) from error
     return {"hybrid_demucs": HDemucs, "htdemucs": HTDemucs}[name]
 

@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from datasets_catalog.errors import UsageError
 from separator.losses import reconstruction_loss
 from separator.model_file import load_separator, save_separator
+from separator.models.base import SeparationModel
 from separator.models.registry import build_model
 from separator.models.settings import ARCHITECTURES, SMALL, LossSettings, ModelSettings
 
@@ -140,3 +141,19 @@ def test_a_misspelt_model_gets_a_suggestion():
 def test_wrong_settings_are_explained(name, settings, message):
     with pytest.raises(UsageError, match=message):
         tiny(name, **settings)(torch.zeros(1, 2, 10))
+
+
+def test_a_downsampled_network_hears_the_bass_and_the_treble_is_shared():
+    class FirstTakesAll(torch.nn.Module):
+        def forward(self, mixture):
+            self.n_samples = mixture.shape[-1]
+            return torch.stack([mixture, 0 * mixture], dim=1)
+
+    time_s = torch.arange(4410) / 44_100
+    low, high = (torch.sin(2 * torch.pi * hz * time_s).expand(1, 2, -1) for hz in (100, 15_000))
+    network = FirstTakesAll()
+    model = SeparationModel(network, ModelSettings(downsample=3, consistent=True), ["a", "b"])
+    expected = torch.stack([low + high / 2, high / 2], dim=1)
+    torch.testing.assert_close(model(low + high), expected, atol=2e-3, rtol=0)
+    assert network.n_samples == 1470
+    assert model(low[..., :1]).shape == (1, 2, 2, 1)

@@ -1,5 +1,6 @@
 import math
 
+import librosa.filters
 import numpy as np
 import pytest
 import torch
@@ -8,6 +9,7 @@ from datasets_catalog.extracts import Extracts
 from datasets_catalog.songs import DEFAULT_SOURCES
 from flows.project import Project
 from silence_detector.augmentation import augmented_sources, stretch_and_equalize
+from silence_detector.compact_network import mel_bank
 from silence_detector.detector import Detector
 from silence_detector.settings import AugmentationSettings, DetectorSettings, NetworkSettings
 from silence_detector.trainer import DetectorCourse, detection_loss
@@ -75,6 +77,11 @@ def test_the_compact_network_is_deaf_to_gain_and_survives_its_file(tmp_path):
         Detector.load(tmp_path).probabilities([NOISE / 30]),
     )
     np.testing.assert_allclose(quiet, loud, atol=1e-4)
+
+
+def test_the_mel_bank_is_librosas():
+    expected = librosa.filters.mel(sr=16_000, n_fft=1024, n_mels=128, htk=True)
+    np.testing.assert_allclose(mel_bank(), expected / expected.max(), atol=1e-4)
 
 
 def test_without_augmentation_an_example_is_the_extract_itself(songs):
