@@ -1,13 +1,13 @@
 """Does the remix step pay when labels are scarce?
 
-Three short songs are labelled. The mixtures of the other training songs are the collection, and
+Two short songs are labelled. The mixtures of the other training songs are the collection, and
 five songs are for validation. Excerpts are chosen from the true sources, or by the detectors of
 `benchmarks.detector`, each song by the one that was not trained on it. The baseline takes as many
 optimiser steps as a run with the remix step does on average.
 """
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -40,9 +40,9 @@ from silence_detector.volume import HOP_S, hop_power, level_db, relative_volume,
 from training.curves import read_curves
 from training.memory import reuse_freed_memory
 
-LABELLED = ("Hollow Ground", "Nova-One Studio", "W.I.N.D.")
+LABELLED = ("Nova-One Studio", "W.I.N.D.")
 VALIDATION = ("Phre The Eon", "Strobe", "cfx", "Eager Sails", "Saturn Syndicate")
-STEPS = 800
+STEPS = 1000
 GUESS = {
     "probability": 0.5,
     "rate_factor": 1,
@@ -134,7 +134,7 @@ class Study:
 
     def train(self, seed: int, excerpts: str | None, changes: Mapping[str, object]) -> Path:
         """The folder of a trained run. With no `excerpts`, it is a baseline."""
-        changes = {"seed": seed, "steps": STEPS, "validations": 2, "keep": "last", **changes}
+        changes = {"seed": seed, "steps": STEPS, "validations": 4, "keep": "last", **changes}
         own = [f"separator.{key}={json.dumps(value)}" for key, value in changes.items()]
         settings = settings_of("cpu", [*self.assignments, *own])
         separator = settings.separator
@@ -171,8 +171,7 @@ def mine(song: CachedSong, judge: Judge, root: Path) -> list[pa.Table]:
 
 def validation_row(name: str, run: Path) -> list[object]:
     curves = read_curves(run)
-    sources = [values[-1][1] for key, values in curves.items() if key.startswith("valid/SDR")]
-    return [name, curves["loss/supervised"][-1][0], curves["valid/score"][-1][1], *sources]
+    return [name, curves["valid/score"][-1][0], *(value for _, value in curves["valid/score"])]
 
 
 def tune(study: Study, variants: Sequence[str]) -> None:
@@ -187,12 +186,11 @@ def tune(study: Study, variants: Sequence[str]) -> None:
             changes["consistent"] = False
         return validation_row(name, study.train(0, "true", changes))
 
-    def rows():  # noqa: ANN202
-        for steps in (STEPS * 3 // 4, STEPS * 3 // 2):
-            yield validation_row("baseline", study.train(0, None, {"steps": steps}))
+    def rows() -> Iterator[list[object]]:
+        yield validation_row("baseline", study.train(0, None, {"steps": STEPS * 3 // 2}))
         yield from map(row, variants)
 
-    print_table(["Run", "Supervised steps", "Mean", "Drums", "Bass", "Other", "Vocals"], rows())
+    print_table(["Run", "Supervised steps", "After 1/4", "2/4", "3/4", "At the end"], rows())
 
 
 def compare(study: Study, seeds: Sequence[int], kinds: Sequence[str]) -> None:
