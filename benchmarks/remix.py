@@ -43,28 +43,17 @@ from training.memory import reuse_freed_memory
 LABELLED = ("Nova-One Studio", "W.I.N.D.")
 VALIDATION = ("Phre The Eon", "Strobe", "cfx", "Eager Sails", "Saturn Syndicate")
 STEPS = 1000
-GUESS = {
-    "probability": 0.5,
-    "rate_factor": 1,
-    "rest_weight": 1,
-    "own_optimizer": True,
-    "augment": False,
-    "teacher": "none",
+PAPER: dict[str, object] = {"probability": 0.25, "rate_factor": 0.1, "rest_weight": 1e-6}
+STRONG: dict[str, object] = {"probability": 0.5, "rate_factor": 1, "rest_weight": 1}
+VARIANTS = {
+    "paper": PAPER,
+    "paper, gain -6 dB": PAPER | {"gain_db": -6},
+    "paper, teacher": PAPER | {"teacher": "average"},
+    "paper, fine-tuned": PAPER,
+    "strong": STRONG,
+    "strong, teacher": STRONG | {"teacher": "average"},
 }
-"""`separator.remix` of the first guess. Each variant says how it differs."""
-VARIANTS: dict[str, dict[str, object]] = {
-    "paper": {"probability": 0.25, "rate_factor": 0.1, "rest_weight": 1e-6},
-    "guess": {},
-    "rate 0.3": {"rate_factor": 0.3},
-    "probability 1": {"probability": 1},
-    "gain -6 dB": {"gain_db": -6},
-    "shared Adam": {"own_optimizer": False},
-    "teacher": {"teacher": "average"},
-    "shared Adam, teacher": {"own_optimizer": False, "teacher": "average"},
-    "fine-tuned": {},
-    "inconsistent, λ 1": {},
-    "inconsistent, λ 1e-6": {"rest_weight": 1e-6},
-}
+"""Values of `separator.remix`."""
 
 Judge = Callable[[CachedSong], tuple[Mapping[str, np.ndarray], Mapping[str, float]]]
 """Gives a song's probabilities of silence and their thresholds, by source."""
@@ -178,16 +167,15 @@ def tune(study: Study, variants: Sequence[str]) -> None:
     """One seed, true excerpts, validation songs."""
 
     def row(name: str) -> list[object]:
-        changes = {f"remix.{key}": value for key, value in (GUESS | VARIANTS[name]).items()}
-        if name == "fine-tuned":  # half of the steps without the remix step, then half with it
-            first = study.train(0, None, {"steps": STEPS * 3 // 4})
-            changes |= {"init": str(first), "steps": STEPS // 2}
-        if name.startswith("inconsistent"):  # with estimates that sum to the mixture, λ is idle
-            changes["consistent"] = False
+        changes = {f"remix.{key}": value for key, value in VARIANTS[name].items()}
+        if name.endswith("fine-tuned"):  # the baseline, then a short run at a lower rate
+            first = study.train(0, None, {"steps": STEPS * 5 // 4})
+            changes |= {"init": str(first), "steps": STEPS // 2, "learning_rate": 1e-3}
         return validation_row(name, study.train(0, "true", changes))
 
     def rows() -> Iterator[list[object]]:
-        yield validation_row("baseline", study.train(0, None, {"steps": STEPS * 3 // 2}))
+        for steps in (STEPS * 5 // 4, STEPS * 3 // 2):
+            yield validation_row("baseline", study.train(0, None, {"steps": steps}))
         yield from map(row, variants)
 
     print_table(["Run", "Supervised steps", "After 1/4", "2/4", "3/4", "At the end"], rows())

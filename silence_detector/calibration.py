@@ -1,20 +1,22 @@
 """Choose each source's threshold, and say how sure it is."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import grey_opening
 from scipy.special import expit
 
 from datasets_catalog.units import Decibels, Seconds
 from silence_detector.runs import silent_runs
 from silence_detector.settings import CalibrationSettings
 from silence_detector.thresholds import Curve, Estimate, SourceCalibration
-from silence_detector.volume import HOP_S, Series, level_db, relative_volume, window_power
+from silence_detector.volume import HOP_S, QUIET_DB, Series, level_db, relative_volume, window_power
 
-_SONG_EVIDENCE_S: Seconds = 5.0
+_SONG_EVIDENCE_S: Seconds = 2.0
 _RESAMPLES = 2000
 _CURVE_THRESHOLDS = expit(np.linspace(-6, 10, 81))
 _SCATTER_POINTS = 1500
@@ -39,6 +41,15 @@ class Evidence:
     def runs(self, threshold: float, min_s: Seconds) -> NDArray[np.intp]:
         mixture_db = level_db(window_power(self.mixture_power))
         return silent_runs(self.probability, mixture_db, threshold, min_s)
+
+    def as_mined(self, min_s: Seconds) -> "Evidence":
+        """Each window gets the highest threshold at which it lies in a run of `min_s`."""
+        audible = np.where(
+            level_db(window_power(self.mixture_power)) >= QUIET_DB, self.probability, 0
+        )
+        length = math.ceil(min_s / HOP_S + 1)
+        opened = grey_opening(np.pad(audible, length), length)[length:-length]
+        return replace(self, probability=opened)
 
     def excerpt_volumes(self, threshold: float, length_s: Seconds, stride_s: Seconds) -> Series:
         """The relative volume of each excerpt that would be mined, where it is known."""
@@ -78,20 +89,31 @@ def lowest_threshold(songs: Sequence[Evidence], settings: CalibrationSettings) -
     return _first(thresholds, (accepted > 0) & (silent >= settings.precision * accepted))
 
 
-def lowest_safe_threshold(songs: Sequence[Evidence], settings: CalibrationSettings) -> float | None:
+def lowest_safe_threshold(
+    songs: Sequence[Evidence], settings: CalibrationSettings, counted: Sequence[Evidence] = ()
+) -> float | None:
     """The lowest threshold that has enough evidence, and its precision with any one song left out.
 
     One long instrumental cannot then pay for the mistakes made on every song with a singer.
+    The precision is that of `counted`, if the songs are to be counted `as_mined`.
     """
-    grid = np.append(expit(np.arange(-12, 16, 0.02)), settings.min_threshold).astype(np.float32)
-    thresholds = np.unique(grid[grid >= np.float32(settings.min_threshold)])
-    accepted, silent = count_accepted(songs, thresholds, settings.silence_db)
+    grid = np.append(expit(np.arange(-12, 16, 0.02)).round(8), settings.min_threshold)
+    thresholds = np.unique(grid[grid >= settings.min_threshold])
+    accepted, silent = count_accepted(counted or songs, thresholds, settings.silence_db)
     surplus = silent - settings.precision * accepted
     total = surplus.sum(axis=0)
     precise = (total >= 0) & (total - surplus >= -1e-9).all(axis=0)
-    enough_songs = (silent * HOP_S >= _SONG_EVIDENCE_S).sum(axis=0) >= settings.min_songs
-    enough_seconds = silent.sum(axis=0) * HOP_S >= settings.min_seconds
+    enough_songs = _supporting_songs(songs, thresholds, settings.silence_db) >= settings.min_songs
+    enough_seconds = silent.sum(axis=0) * HOP_S >= max(settings.min_seconds, HOP_S)
     return _first(thresholds, precise & enough_songs & enough_seconds)
+
+
+def _supporting_songs(
+    songs: Sequence[Evidence], thresholds: Series, silence_db: Decibels
+) -> NDArray[np.intp]:
+    """How many songs have some seconds of true silence that each threshold accepts."""
+    silent = count_accepted(songs, thresholds, silence_db)[1]
+    return (silent * HOP_S >= _SONG_EVIDENCE_S).sum(axis=0)
 
 
 def _first(thresholds: Series, good: NDArray[np.bool_]) -> float | None:
@@ -112,17 +134,21 @@ def calibrate_source(
     songs: Sequence[Evidence], settings: CalibrationSettings, excerpt_s: Seconds, stride_s: Seconds
 ) -> SourceCalibration:
     """One source's threshold and figures, or the reason why it has none."""
-    choose = lowest_safe_threshold if settings.rule == "safe" else lowest_threshold
-    threshold = choose(songs, settings)
+    counted = [song.as_mined(excerpt_s) for song in songs] if settings.count == "runs" else songs
+    if settings.rule == "safe":
+        threshold = lowest_safe_threshold(songs, settings, counted)
+    else:
+        threshold = lowest_threshold(counted, settings)
     truly_silent = np.array([np.sum(song.volume_db <= settings.silence_db) for song in songs])
     unmined = SourceCalibration(
         silent_s=truly_silent.sum() * HOP_S,
         silent_songs=np.sum(truly_silent * HOP_S >= _SONG_EVIDENCE_S),
-        curve=_curve(songs, settings.silence_db, truly_silent.sum()),
+        curve=_curve(songs, counted, settings.silence_db, truly_silent.sum()),
     )
     if threshold is None:
-        return unmined.model_copy(update={"reason": _why_not(songs, settings, unmined)})
-    counts = count_accepted(songs, np.array([threshold]), settings.silence_db)
+        return unmined.model_copy(update={"reason": _why_not(counted, settings, unmined)})
+    chosen = np.array([threshold])
+    counts = count_accepted(counted, chosen, settings.silence_db)
     accepted, silent = (count[:, 0] for count in counts)
     volumes = [song.excerpt_volumes(threshold, excerpt_s, stride_s) for song in songs]
     pure = np.array([np.sum(volume <= settings.silence_db) for volume in volumes])
@@ -132,7 +158,7 @@ def calibrate_source(
         "precision": ratio_over_songs(silent, accepted),
         "recall": ratio_over_songs(silent, truly_silent),
         "evidence_s": float(silent.sum() * HOP_S),
-        "evidence_songs": int(np.sum(silent * HOP_S >= _SONG_EVIDENCE_S)),
+        "evidence_songs": int(_supporting_songs(songs, chosen, settings.silence_db)[0]),
         "excerpts": sum(map(len, volumes)),
         "excerpt_purity": ratio_over_songs(pure, np.array([len(v) for v in volumes])),
         "excerpt_p95_db": max(_LOWEST_DB, float(np.percentile(measured, 95))) if measured else None,
@@ -148,14 +174,14 @@ def _why_not(
     if not found.silent_s or (safe and scarce):
         return (
             f"the calibration songs hold too little of its silence ({found.silent_s:.0f} s, with "
-            f"5 s or more in {found.silent_songs} of them). Add songs in which it rests, with "
-            "--stems or --weak-labels"
+            f"{_SONG_EVIDENCE_S:g} s or more in {found.silent_songs} of them). Add songs in which it "
+            "rests, with --stems or --weak-labels"
         )
     if safe and lowest_threshold(songs, settings) is not None:
         return (
-            f"{settings.precision:.0%} precision is reached only thanks to one song or a few "
-            "seconds. Add calibration songs, train the detector longer, or accept the risk with "
-            "calibration.rule=paper"
+            f"{settings.precision:.0%} precision is reached only thanks to one song, on a few "
+            "seconds, or below calibration.min_threshold. Add calibration songs, train the "
+            "detector longer, or accept the risk with calibration.rule=paper"
         )
     return (
         f"no threshold reaches {settings.precision:.0%} precision. Train the detector longer or "
@@ -163,8 +189,12 @@ def _why_not(
     )
 
 
-def _curve(songs: Sequence[Evidence], silence_db: Decibels, n_silent: int) -> Curve:
-    accepted, silent = (c.sum(axis=0) for c in count_accepted(songs, _CURVE_THRESHOLDS, silence_db))
+def _curve(
+    songs: Sequence[Evidence], counted: Sequence[Evidence], silence_db: Decibels, n_silent: int
+) -> Curve:
+    accepted, silent = (
+        c.sum(axis=0) for c in count_accepted(counted, _CURVE_THRESHOLDS, silence_db)
+    )
     used = accepted > 0
     points = np.concatenate([np.stack([s.probability, s.volume_db], axis=1) for s in songs])
     points = points[~np.isnan(points[:, 1])].astype(float)

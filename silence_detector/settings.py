@@ -21,6 +21,8 @@ class AugmentationSettings(Section):
     """The chance that a source is muted."""
     gate_probability: Probability = 0.0
     """The chance that a source enters or leaves during the example."""
+    chop_probability: Probability = 0.0
+    """The chance that a source is cut into short notes, so that rhythm alone is not drums."""
     gain_db: float = Field(0.0, ge=0, le=40)
     """Each source's gain is drawn from within this many dB of its own."""
     equalizer_db: float = Field(0.0, ge=0, le=40)
@@ -57,10 +59,12 @@ class CalibrationSettings(Section):
     """The share of accepted windows in which the source must really be silent."""
     silence_db: float = Field(-20.0, lt=0)
     """At or below this relative volume a source counts as really silent."""
+    count: Literal["windows", "runs"] = "windows"
+    """Count every window above the threshold, or only those in runs long enough to be mined."""
     rule: Literal["paper", "safe"] = "paper"
     """`safe` also wants the precision with any one song left out, and the three minimums below."""
     min_songs: int = Field(2, ge=1)
-    """Under the safe rule, songs that must each give 5 s of accepted silence."""
+    """Under the safe rule, songs that must each give 2 s of accepted silence."""
     min_seconds: float = Field(20.0, ge=0)
     """Under the safe rule, the least accepted silence in all."""
     min_threshold: Probability = 0.5

@@ -42,7 +42,7 @@ class SourceCalibration(BaseModel):
     evidence_s: float = 0
     """Seconds of true silence that the threshold accepts."""
     evidence_songs: int = 0
-    """Songs that give 5 s or more of those."""
+    """Songs that have 2 s or more of true silence at or above it."""
     silent_s: float = 0
     """Seconds of true silence in the calibration songs."""
     silent_songs: int = 0

@@ -72,6 +72,22 @@ def test_excerpts_are_judged_by_their_own_volume():
     assert found.excerpt_p95_db == pytest.approx(-10)
 
 
+@given(st.lists(st.tuples(st.floats(0, 1), st.integers(1, 90)), min_size=1), st.floats(0.01, 1))
+def test_counting_runs_counts_the_windows_that_are_mined(pieces, threshold):
+    p = np.array([value for value, length in pieces for _ in range(length)])
+    song, mined = Evidence("song", p, p, np.ones(len(p))), np.zeros(len(p), bool)
+    for first, last in song.runs(threshold, 5):
+        mined[first : last + 1] = True
+    np.testing.assert_array_equal(song.as_mined(5).probability >= threshold, mined)
+
+
+def test_a_mistake_too_short_to_be_mined_does_not_count_against_runs():
+    songs = [passage(0.9, -40, 200), passage(0.9, -40, 200), passage(0.99, 0, 70)]
+    assert calibrate_source(songs, SAFE, 5, 0.5).threshold is None
+    found = calibrate_source(songs, CalibrationSettings(rule="safe", count="runs"), 5, 0.5)
+    assert (found.threshold, found.precision.value, found.evidence_songs) == (0.5, 1, 2)
+
+
 def test_intervals_follow_songs_and_not_windows():
     uneven = ratio_over_songs(np.array([10_000, 10_000, 0]), np.full(3, 10_000))
     even = ratio_over_songs(np.full(3, 2), np.full(3, 3))
