@@ -67,13 +67,14 @@ def train_flow(workspace: str | Path, name: str | None = None) -> dict[str, Resu
     project = Project.open(workspace)
     if name:
         return {name: separator_stage(project, name).ensure()}
-    stages = {BASELINE: separator_stage(project, BASELINE)}
+    runs = [BASELINE]
     try:
         if project.settings.separator.remix.probability:
-            stages[REMIX] = separator_stage(project, REMIX)
+            separator_stage(project, REMIX)  # what would stop it is told before the baseline trains
+            runs.append(REMIX)
     except NothingToRemixError as error:
         log.warning("%s", error)
-    return {run: stage.ensure() for run, stage in stages.items()}
+    return {run: separator_stage(project, run).ensure() for run in runs}
 
 
 @flow("evaluate")

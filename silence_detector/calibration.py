@@ -174,8 +174,8 @@ def _why_not(
     if not found.silent_s or (safe and scarce):
         return (
             f"the calibration songs hold too little of its silence ({found.silent_s:.0f} s, with "
-            f"{_SONG_EVIDENCE_S:g} s or more in {found.silent_songs} of them). Add songs in which it "
-            "rests, with --stems or --weak-labels"
+            f"{_SONG_EVIDENCE_S:g} s or more in {found.silent_songs} of them). Add songs in which "
+            "it rests, with --stems or --weak-labels"
         )
     if safe and lowest_threshold(songs, settings) is not None:
         return (
