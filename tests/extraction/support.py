@@ -103,6 +103,8 @@ def started(*arguments, env=None, output=subprocess.PIPE):
         stderr=output,
         text=True,
         start_new_session=True,
+        # A shell's background job ignores Ctrl-C, and its children would inherit that.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         try:
             yield process

@@ -152,7 +152,7 @@ def test_an_unreachable_scheduler_and_a_missing_extra(monkeypatch):
         with pytest.raises(TacetError, match="Cannot reach"), runners.open_runner(compute):
             pass
         monkeypatch.setitem(sys.modules, "prefect_dask", None)
-        with pytest.raises(UsageError, match=r"\[cluster\]"), runners.open_runner(compute):
+        with pytest.raises(UsageError, match="prefect-dask"), runners.open_runner(compute):
             pass
 
 
