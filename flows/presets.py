@@ -29,7 +29,6 @@ _CPU: Tree = {
             "layer_probability": 0.2,
             "mute_probability": 0.3,
             "gate_probability": 0.15,
-            "chop_probability": 0.15,
             "gain_db": 10.0,
             "equalizer_db": 10.0,
             "speed_semitones": 6.0,

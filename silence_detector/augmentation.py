@@ -9,7 +9,6 @@ from silence_detector.settings import AugmentationSettings
 
 _EQUALIZER_HZ = np.geomspace(50, 8000, 8)
 _FADE_SAMPLES = 320
-_ATTACK_SAMPLES = 48
 
 
 def augmented_sources(
@@ -37,8 +36,6 @@ def augmented_sources(
             if audio.any():
                 audio = stretch_and_equalize(audio, n_samples, settings.equalizer_db, rng)
                 sources[index] += audio * 10 ** (rng.uniform(-1, 1) * settings.gain_db / 20)
-        if settings.chop_probability and rng.random() < settings.chop_probability:
-            sources[index] *= chop(n_samples, rng)
         if rng.random() < settings.gate_probability:
             sources[index] *= gate(n_samples, rng)
     return sources
@@ -68,13 +65,3 @@ def gate(n_samples: int, rng: np.random.Generator) -> Audio:
     """A gain that opens or closes at a random moment."""
     ramp = (np.arange(n_samples, dtype=np.float32) - int(rng.integers(n_samples))) / _FADE_SAMPLES
     return np.clip(ramp if rng.random() < 0.5 else -ramp, 0, 1)
-
-
-def chop(n_samples: int, rng: np.random.Generator) -> Audio:
-    """A gain that strikes and decays in a steady rhythm, at a mean power of 1."""
-    period = int(ANALYSIS_RATE * 0.1 * 6 ** rng.random())  # 0.1 to 0.6 s
-    phase = np.arange(period, dtype=np.float32) / period
-    attack = np.minimum(1, phase * period / _ATTACK_SAMPLES)
-    release = np.clip((rng.uniform(0.4, 1) - phase) * period / _FADE_SAMPLES, 0, 1)
-    note = attack * release * np.exp(-rng.uniform(0, 6) * phase)
-    return np.resize(np.roll(note / np.sqrt(np.mean(note**2)), rng.integers(period)), n_samples)

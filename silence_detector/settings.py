@@ -21,8 +21,6 @@ class AugmentationSettings(Section):
     """The chance that a source is muted."""
     gate_probability: Probability = 0.0
     """The chance that a source enters or leaves during the example."""
-    chop_probability: Probability = 0.0
-    """The chance that a source is cut into short notes, so that rhythm alone is not drums."""
     gain_db: float = Field(0.0, ge=0, le=40)
     """Each source's gain is drawn from within this many dB of its own."""
     equalizer_db: float = Field(0.0, ge=0, le=40)

@@ -8,7 +8,7 @@ import torch
 from datasets_catalog.extracts import Extracts
 from datasets_catalog.songs import DEFAULT_SOURCES
 from flows.project import Project
-from silence_detector.augmentation import augmented_sources, chop, stretch_and_equalize
+from silence_detector.augmentation import augmented_sources, stretch_and_equalize
 from silence_detector.compact_network import mel_bank
 from silence_detector.detector import Detector
 from silence_detector.settings import AugmentationSettings, DetectorSettings, NetworkSettings
@@ -97,11 +97,6 @@ def test_stretching_moves_the_pitch_and_keeps_the_level():
     np.testing.assert_allclose(
         found, np.sin(2 * np.pi * 500 * np.arange(16_000) / 16_000), atol=1e-3
     )
-
-
-def test_chopping_keeps_the_power_and_leaves_gaps():
-    gain = chop(160_000, np.random.default_rng(0))
-    assert np.mean(gain**2) == pytest.approx(1, abs=0.1) and gain.min() == 0
 
 
 def test_labels_come_from_the_augmented_sources(songs):
