@@ -42,7 +42,7 @@ _CPU: Tree = {
         "downsample": 4,
         "loss": {"distance": "mse"},
         "augment": {"audible_probability": 0.8},
-        "steps": 4000,
+        "steps": 3000,
         "batch_size": 4,
         "extract_s": 1.0,
         "length_exponent": 0.5,

@@ -124,10 +124,13 @@ def ratio_over_songs(numerators: NDArray, denominators: NDArray) -> Estimate | N
     """A ratio of sums, with the 95% interval from resampling songs: windows are not independent."""
     if not denominators.sum():
         return None
+    value = numerators.sum() / denominators.sum()
+    if np.count_nonzero(denominators) < 2:  # one song says nothing of how songs differ
+        return Estimate(value=value, low=0, high=1)
     draws = np.random.default_rng(0).integers(len(numerators), size=(_RESAMPLES, len(numerators)))
     above, below = numerators[draws].sum(axis=1), denominators[draws].sum(axis=1)
     low, high = np.percentile(above[below > 0] / below[below > 0], [2.5, 97.5])
-    return Estimate(value=numerators.sum() / denominators.sum(), low=low, high=high)
+    return Estimate(value=value, low=low, high=high)
 
 
 def calibrate_source(

@@ -93,6 +93,8 @@ def test_intervals_follow_songs_and_not_windows():
     even = ratio_over_songs(np.full(3, 2), np.full(3, 3))
     assert uneven.value == even.value == even.low == even.high
     assert uneven.low <= 1 / 3 and uneven.high == 1
+    alone = ratio_over_songs(np.array([99, 0]), np.array([100, 0]))
+    assert (alone.value, alone.low, alone.high) == (0.99, 0, 1)
 
 
 @given(st.lists(st.tuples(st.booleans(), st.integers(1, 120)), max_size=8))
