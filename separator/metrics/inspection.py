@@ -22,7 +22,11 @@ from separator.stem_files import read_origin
 
 log = logging.getLogger(__name__)
 
-CORRELATION_WITH_SDR = "Their correlation with SDR has not been measured."
+CORRELATION_WITH_SDR = (
+    "For one small model on 10 s of each of 27 songs, Spearman's correlation with SDR for drums, "
+    "bass, other, vocals was: HNR -0.52, +0.58, +0.05, +0.35; HPR -0.64, +0.75, +0.58, +0.09. That "
+    "model's stems always sum to the mixture, so the error of the sum could not be judged."
+)
 """Shown with the figures. `python -m benchmarks.inspect_correlation` prints this sentence."""
 
 

@@ -3,6 +3,7 @@
 import os
 import shutil
 import socket
+import signal
 import subprocess
 import sys
 import time
