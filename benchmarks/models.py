@@ -1,13 +1,19 @@
-"""Train every architecture's small size for the same time, and score it on the test songs."""
+"""Train every architecture's small size for the same time, and score it on the test songs.
 
+The schedule needs the number of steps in advance, so all the models' steps are timed first. Only
+that first minute needs a quiet machine.
+"""
+
+import json
 import time
+from collections.abc import Sequence
 
 import torch
 
 from benchmarks.common import add_scratch_and_settings, parser, print_table, settings_of
-from datasets_catalog.files import digest
+from datasets_catalog.files import digest, replacing
 from datasets_catalog.musdb_layout import find_splits
-from datasets_catalog.song_cache import SongCache
+from datasets_catalog.song_cache import CachedSong, SongCache
 from separator.course import SeparatorCourse
 from separator.evaluation import System, ceiling, evaluate, floor, model_system
 from separator.metrics.summary import summarize, track_medians
@@ -16,27 +22,25 @@ from separator.models.settings import ARCHITECTURES
 from separator.settings import SeparatorSettings
 from separator.trainer import initial_model, train_separator
 from training.memory import reuse_freed_memory
-from training.model_files import read_description
 from training.optimization import Learner
 from training.settings import ComputeSettings
 
-WARM_UP, PROBE = 2, 10
+WARM_UP_STEPS, PROBE_S = 3, 5.0
 
 
-def step_s(
-    course: SeparatorCourse,
-    model: torch.nn.Module,
-    settings: SeparatorSettings,
-    compute: ComputeSettings,
+def time_a_step(
+    songs: Sequence[CachedSong], settings: SeparatorSettings, compute: ComputeSettings
 ) -> float:
-    """The schedule needs the number of steps in advance, so it comes from timing a few."""
+    """The seconds that a step takes, with the making of its batch."""
+    course = SeparatorCourse(songs, [], {}, settings)
+    model = initial_model(settings, list(songs[0].song.parts))
     learner, times = Learner(model, course, settings, compute), []
-    for step in range(WARM_UP + PROBE):
-        start = time.process_time()
+    while sum(times[WARM_UP_STEPS:]) < PROBE_S:
+        step, start = len(times), time.perf_counter()
         learner.learn(course.updates(step, range(settings.batch_size))[0], step)
         learner.end_step()
-        times.append(time.process_time() - start)
-    return sum(times[WARM_UP:]) / PROBE
+        times.append(time.perf_counter() - start)
+    return sum(times[WARM_UP_STEPS:]) / len(times[WARM_UP_STEPS:])
 
 
 def main() -> None:
@@ -51,29 +55,38 @@ def main() -> None:
     splits = find_splits(args.corpus / "musdb", base.data.sources)
     train, valid, test = map(cache.load, (splits.train, splits.valid, splits.test))
 
+    def step_s(name: str) -> float:
+        settings = base.separator.model_copy(update={"model": name})
+        path = (
+            args.scratch / f"{name}-{digest([settings.model_dump(), base.compute.precision])}.json"
+        )
+        if not path.exists():
+            with replacing(path) as partial:
+                partial.write_text(json.dumps(time_a_step(train, settings, base.compute)))
+        return float(json.loads(path.read_text()))
+
     def scores(name: str, system: System) -> list[float]:
         evaluate(system, test, base.evaluation, args.scratch / "scores" / name / "test")
         summary = summarize(track_medians(args.scratch / "scores" / name))
         return [summary[key] for key in ("all_mean", *base.data.sources)]
 
-    def row(name: str) -> list[object]:
-        settings = base.separator.model_copy(update={"model": name, "validations": 2})
-        folder = args.scratch / f"{name}-{digest([settings.model_dump(), args.minutes])}"
+    def row(name: str, seconds: float) -> list[object]:
+        steps = round(60 * args.minutes / seconds)
+        changes = {"model": name, "steps": steps, "validations": 2}
+        settings = base.separator.model_copy(update=changes)
+        key = digest(settings.model_dump())
+        folder = args.scratch / f"{name}-{key}"
         if not (folder / "model.safetensors").exists():
-            model, course = (
-                initial_model(settings, base.data.sources),
-                SeparatorCourse(train, [], {}, settings),
-            )
-            steps = round(60 * args.minutes / step_s(course, model, settings, base.compute))
-            settings = settings.model_copy(update={"steps": steps})
-            train_separator(train, valid, None, settings, base.compute, folder, digest(steps))
+            train_separator(train, valid, None, settings, base.compute, folder, key)
         model = load_separator(folder)
-        steps = read_description(folder, "separator")["provenance"]["training"]["step"]
         size = f"{sum(p.numel() for p in model.parameters()):,}"
-        speed = round(steps * settings.batch_size * settings.extract_s / (60 * args.minutes))
+        speed = round(settings.batch_size * settings.extract_s / seconds)
         return [name, size, steps, speed, *scores(name, model_system(model, base.evaluation))]
 
-    rows = [["floor", "", "", "", *scores("floor", floor)], *map(row, args.models)]
+    timed = {name: step_s(name) for name in args.models}
+    print("Timed:", ", ".join(f"{n} {1000 * s:.0f} ms" for n, s in timed.items()), flush=True)
+    rows = [["floor", "", "", "", *scores("floor", floor)]]
+    rows += [row(name, seconds) for name, seconds in timed.items()]
     rows.append(["ceiling", "", "", "", *scores("ceiling", ceiling)])
     print_table(
         ["Model", "Parameters", "Steps", "Audio s per s", "All (mean)", *base.data.sources], rows
