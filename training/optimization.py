@@ -12,10 +12,12 @@ from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from training.course import Course, Update
 from training.devices import autocast, choose_device
+from training.muon import Muon, suits_muon
 from training.ranks import Ranks
 from training.settings import ComputeSettings, LoopSettings
 
 _WARMUP_SHARE = 0.03
+_MUON_WEIGHT_DECAY = 0.05
 _SYNC_BUFFERS = "forward_sync_buffers" if torch.__version__ >= "2.13" else "broadcast_buffers"
 
 
@@ -33,6 +35,20 @@ def learning_rate(settings: LoopSettings, n_extracts: int, step: int) -> float:
     return settings.learning_rate / settings.decay_factor**decays
 
 
+def _optimizers(model: nn.Module, settings: LoopSettings) -> dict[str, torch.optim.Optimizer]:
+    """Those that together take one step, by what their names in a checkpoint end with."""
+    hidden: list[nn.Parameter] = []
+    rest: list[nn.Parameter] = []
+    for parameter in model.parameters():
+        (hidden if settings.muon_rate and suits_muon(parameter) else rest).append(parameter)
+    found: dict[str, torch.optim.Optimizer] = {}
+    if rest:
+        found[""] = torch.optim.Adam(rest, settings.learning_rate, fused=True)
+    if hidden:
+        found["/muon"] = Muon(hidden, settings.muon_rate, _MUON_WEIGHT_DECAY)
+    return found
+
+
 class Learner:
     """Takes optimiser steps, on one device or on this rank's."""
 
@@ -45,9 +61,7 @@ class Learner:
         self._course, self._settings, self._compute = course, settings, compute
         self._ranks = Ranks.current()
         self._model = model.to(self.device).train()
-        self._optimizers = {
-            name: torch.optim.Adam(model.parameters(), fused=True) for name in course.optimizers
-        }
+        self._optimizers = {name: _optimizers(model, settings) for name in course.optimizers}
         self._average = None
         if settings.average_decay:
             blend = get_ema_multi_avg_fn(settings.average_decay)
@@ -71,10 +85,7 @@ class Learner:
 
         If the gradient is not finite, which every rank sees alike, give NaN and change nothing.
         """
-        optimizer = self._optimizers[update.optimizer]
-        rate = learning_rate(self._settings, self._course.n_extracts, step)
-        optimizer.param_groups[0]["lr"] = rate * update.rate_factor
-        optimizer.zero_grad()
+        self._model.zero_grad()
         loss = self._backward(update, step)
         gradients = [p.grad for p in self._model.parameters() if p.grad is not None]
         norm = nn.utils.get_total_norm(gradients, foreach=True)
@@ -83,7 +94,13 @@ class Learner:
         if self._settings.clip_norm:
             parameters = self._model.parameters()
             nn.utils.clip_grads_with_norm_(parameters, self._settings.clip_norm, norm, foreach=True)
-        optimizer.step()
+        rate = learning_rate(self._settings, self._course.n_extracts, step) * update.rate_factor
+        muon_ratio = self._settings.muon_rate / self._settings.learning_rate
+        for optimizer in self._optimizers[update.optimizer].values():
+            optimizer.param_groups[0]["lr"] = rate * (
+                muon_ratio if isinstance(optimizer, Muon) else 1
+            )
+            optimizer.step()
         return loss
 
     def _backward(self, update: Update, step: int) -> float:
@@ -111,7 +128,11 @@ class Learner:
 
     def _parts(self) -> dict[str, nn.Module | torch.optim.Optimizer]:
         average = {"average": self._average} if self._average else {}
-        optimizers = {f"optimizer/{name}": value for name, value in self._optimizers.items()}
+        optimizers = {
+            f"optimizer/{name}{ending}": optimizer
+            for name, together in self._optimizers.items()
+            for ending, optimizer in together.items()
+        }
         return {"model": self._model, **average, **optimizers}
 
     def state_dict(self) -> dict[str, Any]:

@@ -26,6 +26,8 @@ class LoopSettings(Section):
     """The most examples on one device at once, gradients being accumulated; 0 is no limit."""
     learning_rate: float = Field(5e-4, gt=0)
     """Adam's rate."""
+    muon_rate: float = Field(0.0, ge=0)
+    """Train the hidden layers by Muon at this rate, on the same schedule; 0 leaves them to Adam."""
     schedule: Literal["step", "cosine"] = "step"
     """Divide the rate every `decay_every_epochs`, or warm up and follow a cosine down to zero."""
     decay_every_epochs: int = Field(0, ge=0)
