@@ -37,6 +37,10 @@ A new workspace with no `--preset` takes `gpu` if torch sees one, and else `cpu`
 `--preset`, the values that you had changed stay changed. Paths in a file are relative to that file.
 `--set 'KEY={}'` empties a table.
 
+A workspace stays with the revision of the presets that it started from, so upgrading tacet retrains
+nothing. `--set preset_revision=2` moves it to today's values and keeps your own changes. Revision 1
+has the `compact` detector in `gpu` and `cpu`.
+
 Below, an empty cell means the value of `paper`. `python -m docs.make_settings` writes this page.
 """
 

@@ -12,11 +12,11 @@ from datasets_catalog.errors import DataError, MissingStageError, UsageError, di
 from datasets_catalog.files import check_format, printable, write_text
 from datasets_catalog.musdb_layout import find_splits
 from datasets_catalog.workspace import Workspace
-from flows.presets import PRESETS
-from flows.settings import Settings, Tree, merged
+from flows.presets import PRESETS, REVISIONS
+from flows.settings import LATEST_REVISION, Settings, Tree, merged
 from flows.settings_input import nested, read_toml, tidied, validated
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 BASELINE, REMIX, FLOOR, CEILING = "baseline", "remix", "floor", "ceiling"
 
 _PATH_KEYS = ("musdb", "stems", "stem_overrides", "weak_labels", "detector")
@@ -69,7 +69,7 @@ def resolve_settings(
     for key, value in (overrides or {}).items():
         changes = merged(changes, _anchored(nested(key, value), Path.cwd(), workspace))
     in_file = changes.pop("preset", None)
-    tree = _starting_point(workspace, preset or in_file)
+    tree = _starting_point(workspace, preset or in_file, changes.get("preset_revision"))
     if name and check_run_name(name) not in (BASELINE, REMIX):
         own = changes.pop("separator", {})
         start = tree["named"].get(name, tree["separator"])
@@ -103,24 +103,30 @@ def check_run_name(name: str) -> str:
     return name
 
 
-def preset_settings(preset: str) -> Settings:
+def preset_settings(preset: str, revision: int = LATEST_REVISION) -> Settings:
     if (name := str(preset).lower()) not in PRESETS:
         raise UsageError(
             f"There is no preset {preset!r}: use {', '.join(PRESETS)}.{did_you_mean(name, PRESETS)}"
         )
-    return validated({**PRESETS[name], "preset": name})
+    revision = validated({"preset_revision": revision}).preset_revision
+    return validated({**REVISIONS[revision][name], "preset": name, "preset_revision": revision})
 
 
-def _starting_point(workspace: Workspace, preset: str | None) -> Tree:
-    """Under a new preset, what the user had changed of the old one stays changed."""
+def _starting_point(workspace: Workspace, preset: str | None, revision: int | None) -> Tree:
+    """Under a new preset or revision, what the user had changed of the old one stays changed."""
+
+    def values(name: str, revision: int | None) -> Tree:
+        return preset_settings(name, revision or LATEST_REVISION).model_dump(mode="json")
+
     if not workspace.settings_path.exists():
-        return preset_settings(preset or _preset_for_this_machine()).model_dump(mode="json")
+        return values(preset or _preset_for_this_machine(), revision)
     old = load_settings(workspace)
     tree = old.model_dump(mode="json")
-    if preset is None or str(preset).lower() == old.preset:
+    preset = str(preset or old.preset).lower()
+    if preset == old.preset and revision in (None, old.preset_revision):
         return tree
-    own = _differences(tree, preset_settings(old.preset).model_dump(mode="json"))
-    return merged(preset_settings(preset).model_dump(mode="json"), own)
+    own = _differences(tree, values(old.preset, old.preset_revision))
+    return merged(values(preset, revision), own)
 
 
 def _preset_for_this_machine() -> str:

@@ -1,6 +1,6 @@
 """The presets, as departures from the defaults, which are the paper's."""
 
-from flows.settings import Tree, merged
+from flows.settings import LATEST_REVISION, Tree, merged
 from separator.models.settings import SMALL
 
 _PAPER: Tree = {
@@ -101,4 +101,18 @@ _DEMO: Tree = merged(
     },
 )
 
-PRESETS: dict[str, Tree] = {"paper": _PAPER, "gpu": _GPU, "cpu": _CPU, "demo": _DEMO}
+_MASKING: Tree = {
+    "network": "masking",
+    "muon_rate": 0.01,
+    "augment": {"reverb_probability": 0.25, "synth_probability": 0.2},
+}
+
+# Workspaces tell their users' changes by these values, so a released revision never changes.
+_FIRST = {"paper": _PAPER, "gpu": _GPU, "cpu": _CPU, "demo": _DEMO}
+_SECOND = _FIRST | {
+    "gpu": merged(_GPU, {"detector": _MASKING}),
+    "cpu": merged(_CPU, {"detector": _MASKING | {"batch_size": 12}}),
+}
+
+REVISIONS: dict[int, dict[str, Tree]] = {1: _FIRST, 2: _SECOND}
+PRESETS = REVISIONS[LATEST_REVISION]

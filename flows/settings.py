@@ -13,6 +13,8 @@ from training.settings import ComputeSettings
 
 Tree = dict[str, Any]
 """Settings as nested tables, as in a TOML file."""
+LATEST_REVISION = 2
+"""Of the presets. A workspace stays with the revision that it started from."""
 
 
 class Settings(Section):
@@ -20,6 +22,8 @@ class Settings(Section):
 
     preset: Literal["paper", "gpu", "cpu", "demo"] = "paper"
     """The preset that the other values started from."""
+    preset_revision: int = Field(1, ge=1, le=LATEST_REVISION)
+    """Which revision of it. Changing this keeps your own changes, as changing the preset does."""
     data: DataSettings = DataSettings()
     detector: DetectorSettings = DetectorSettings()
     calibration: CalibrationSettings = CalibrationSettings()

@@ -6,9 +6,12 @@ import scipy.fft
 from datasets_catalog.extracts import Extracts, Place
 from datasets_catalog.units import ANALYSIS_RATE, Audio, Decibels, to_samples
 from silence_detector.settings import AugmentationSettings
+from silence_detector.synthesis import NOTES, synthesized
 
 _EQUALIZER_HZ = np.geomspace(50, 8000, 8)
 _FADE_SAMPLES = 320
+_REVERB_S = (0.3, 2.0)  # to fall by 60 dB
+_REVERB_DB = (-15.0, 3.0)  # relative to the direct sound
 
 
 def augmented_sources(
@@ -19,7 +22,8 @@ def augmented_sources(
     rng: np.random.Generator,
 ) -> Audio:
     """(sources, n_samples) at 16 kHz. With the default settings, the extract at `place` itself."""
-    n_sources = len(place[0].steps)
+    names = list(place[0].song.parts)
+    n_sources = len(names)
     sources = np.zeros((n_sources, n_samples), np.float32)
     muted = rng.random(n_sources) < settings.mute_probability
     muted[rng.integers(n_sources)] &= not muted.all()
@@ -33,12 +37,22 @@ def augmented_sources(
         for (song, start_s), speed in takes:
             length = n_samples if speed == 1 else _fast_length(n_samples * speed)
             audio = song.analysis_source(index, to_samples(start_s, ANALYSIS_RATE), length)
-            if audio.any():
-                audio = stretch_and_equalize(audio, n_samples, settings.equalizer_db, rng)
-                sources[index] += audio * 10 ** (rng.uniform(-1, 1) * settings.gain_db / 20)
+            if not audio.any():
+                continue
+            if names[index] in NOTES and _happens(settings.synth_probability, rng):
+                audio = synthesized(names[index], n_samples, rng) * audio.std()
+            audio = stretch_and_equalize(audio, n_samples, settings.equalizer_db, rng)
+            sources[index] += audio * 10 ** (rng.uniform(-1, 1) * settings.gain_db / 20)
+        if _happens(settings.reverb_probability, rng):
+            sources[index] = reverberate(sources[index], rng)
         if rng.random() < settings.gate_probability:
             sources[index] *= gate(n_samples, rng)
     return sources
+
+
+def _happens(probability: float, rng: np.random.Generator) -> bool:
+    """What is off draws nothing, so that it leaves a seed's other draws as they are."""
+    return probability > 0 and rng.random() < probability
 
 
 def _draw_speed(settings: AugmentationSettings, rng: np.random.Generator) -> float:
@@ -59,6 +73,20 @@ def stretch_and_equalize(
     gains = 10 ** (rng.uniform(-range_db, range_db, len(_EQUALIZER_HZ)) / 20)
     curve = np.interp(np.arange(len(spectrum)), _EQUALIZER_HZ * n_samples / ANALYSIS_RATE, gains)
     return scipy.fft.irfft(spectrum * curve.astype(np.float32), n_samples) * n_samples / len(audio)
+
+
+def reverberate(audio: Audio, rng: np.random.Generator) -> Audio:
+    """Add a tail of decaying noise, at the same power in all.
+
+    The end's tail wraps around, so that the room is already sounding at the start.
+    """
+    time_s = np.arange(min(len(audio), ANALYSIS_RATE), dtype=np.float32) / ANALYSIS_RATE
+    decay = 10 ** (-3 * time_s / rng.uniform(*_REVERB_S))
+    response = rng.standard_normal(len(time_s), np.float32) * decay
+    response *= 10 ** (rng.uniform(*_REVERB_DB) / 20) / np.linalg.norm(response)
+    response[0] = 1
+    room = scipy.fft.rfft(response / np.linalg.norm(response), len(audio))
+    return scipy.fft.irfft(scipy.fft.rfft(audio) * room, len(audio))
 
 
 def gate(n_samples: int, rng: np.random.Generator) -> Audio:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from datasets_catalog.units import Audio, Seconds
 from silence_detector.compact_network import CompactNetwork
+from silence_detector.masking_network import MaskingNetwork
 from silence_detector.paper_network import PaperNetwork
 from silence_detector.settings import NetworkSettings
 from silence_detector.volume import HOP_S, HOP_SAMPLES, Series
@@ -21,6 +22,11 @@ from training.model_files import load_weights, save_weights
 _KIND = "detector"
 _CHUNK_S: Seconds = 48.0
 _CHUNKS_ON_A_GPU = 16
+_NETWORKS: dict[str, type[PaperNetwork | CompactNetwork | MaskingNetwork]] = {
+    "paper": PaperNetwork,
+    "compact": CompactNetwork,
+    "masking": MaskingNetwork,
+}
 
 
 class Signal(Protocol):
@@ -39,8 +45,7 @@ class Detector(nn.Module):
             **{name: getattr(settings, name) for name in NetworkSettings.model_fields}
         )
         self.sources = tuple(sources)
-        kind = PaperNetwork if settings.network == "paper" else CompactNetwork
-        self.network = kind(len(sources), settings.width)
+        self.network = _NETWORKS[settings.network](len(sources), settings.width)
 
     @classmethod
     def load(cls, path: Path | str) -> "Detector":
@@ -54,9 +59,12 @@ class Detector(nn.Module):
         description = {"settings": self.settings.model_dump(), "sources": self.sources}
         save_weights(path, _KIND, self.state_dict(), {**description, "provenance": provenance})
 
-    def forward(self, mixture: Tensor) -> Tensor:
-        """(batch, samples) at 16 kHz to logits, (batch, sources, samples / 1024)."""
-        return self.network(mixture)
+    def forward(self, mixture: Tensor, *truth: Tensor) -> Any:
+        """(batch, samples) at 16 kHz to logits, (batch, sources, samples / 1024).
+
+        Given the true sources too, a `masking` network gives the loss of its masks beside them.
+        """
+        return self.network(mixture, *truth)
 
     @torch.no_grad()
     def probabilities(

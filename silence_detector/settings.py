@@ -27,13 +27,17 @@ class AugmentationSettings(Section):
     """Each source gets a random smooth equaliser, within this many dB of flat."""
     speed_semitones: float = Field(0.0, ge=0, le=12)
     """Each source's pitch and tempo change together, by up to this many semitones."""
+    reverb_probability: Probability = 0.0
+    """The chance that a source is played in a random room."""
+    synth_probability: Probability = 0.0
+    """The chance that a random synthesiser plays the bass, or a take of the other instruments."""
 
 
 class NetworkSettings(Section):
     """What a detector's file must say for the network to be built again."""
 
-    network: Literal["paper", "compact"] = "paper"
-    """The paper's network on scattering features, or a small one on a mel spectrogram."""
+    network: Literal["paper", "compact", "masking"] = "paper"
+    """The paper's, on scattering features, or a small one on a mel spectrogram; see the method."""
     width: int = Field(128, ge=2, le=1024)
     """Channels of the first convolution; every later layer grows with it."""
     smoothing_s: float = Field(0.0, ge=0, le=4)
@@ -47,6 +51,8 @@ class DetectorSettings(NetworkSettings, LoopSettings):
     """A source is labelled silent below this relative volume."""
     softness_db: float = Field(0.0, ge=0)
     """Make the label a sigmoid of the relative volume, of this width; 0 is the paper's step."""
+    mask_weight: float = Field(4.0, ge=0)
+    """For the `masking` network, the weight of its masks' loss beside that of the labels."""
     augment: AugmentationSettings = AugmentationSettings()
 
 

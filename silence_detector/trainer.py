@@ -58,7 +58,7 @@ class DetectorCourse:
     def updates(self, step: int, share: range) -> list[Update]:
         settings = self._settings
         places = self._extracts.batch(step, settings.batch_size, settings.seed)
-        mixtures, labels = [], []
+        mixtures, labels, truths = [], [], []
         for example in share:
             rng = np.random.default_rng([settings.seed, step, example])
             sources = augmented_sources(
@@ -68,12 +68,17 @@ class DetectorCourse:
             powers = (window_power(hop_power(audio)) for audio in (sources, mixtures[-1]))
             volume_db = relative_volume(*powers)
             labels.append(silence_labels(volume_db, settings.silence_db, settings.softness_db))
-        tensors = (torch.from_numpy(np.array(x, np.float32)) for x in (mixtures, labels))
+            truths.append(sources)
+        parts = [mixtures, labels, truths] if settings.network == "masking" else [mixtures, labels]
+        tensors = (torch.from_numpy(np.array(x, np.float32)) for x in parts)
         return [Update("detection", tuple(tensors))]
 
     def loss(self, model: nn.Module, averaged: nn.Module | None, update: Update) -> Tensor:
-        mixtures, labels = update.tensors
-        return detection_loss(model(mixtures), labels)
+        mixtures, labels, *truth = update.tensors
+        if not truth:
+            return detection_loss(model(mixtures), labels)
+        logits, mask_loss = model(mixtures, *truth)
+        return detection_loss(logits, labels) + self._settings.mask_weight * mask_loss
 
     def validate(self, model: nn.Module, song: int) -> Validation:
         figures: dict[str, float] = {}

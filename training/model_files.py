@@ -16,7 +16,7 @@ from datasets_catalog.errors import FormatError, MissingStageError
 from datasets_catalog.files import check_format, replacing
 from datasets_catalog.workspace import MODEL_FILE
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @cache

@@ -109,7 +109,7 @@ def test_a_named_runs_settings_are_its_own(tmp_path):
 
 
 def test_a_newer_workspace_is_refused(tmp_path):
-    (tmp_path / "tacet.toml").write_text("format_version = 2\nnovelty = true\n")
+    (tmp_path / "tacet.toml").write_text("format_version = 99\nnovelty = true\n")
     with pytest.raises(FormatError, match="upgrade tacet"):
         configure(tmp_path)
 

@@ -8,10 +8,11 @@ import torch
 from datasets_catalog.extracts import Extracts
 from datasets_catalog.songs import DEFAULT_SOURCES
 from flows.project import Project
-from silence_detector.augmentation import augmented_sources, stretch_and_equalize
-from silence_detector.compact_network import mel_bank
+from silence_detector.augmentation import augmented_sources, reverberate, stretch_and_equalize
 from silence_detector.detector import Detector
+from silence_detector.mel import mel_bank
 from silence_detector.settings import AugmentationSettings, DetectorSettings, NetworkSettings
+from silence_detector.synthesis import synthesized
 from silence_detector.trainer import DetectorCourse, detection_loss
 from silence_detector.volume import hop_power, relative_volume, silence_labels, window_power
 
@@ -54,7 +55,7 @@ def test_the_loss_sums_sources_and_passes_over_unlabelled_windows():
     assert detection_loss(logits, labels).item() == pytest.approx(2 * math.log(2) / 2)
 
 
-@pytest.mark.parametrize("network", ["compact", "paper"])
+@pytest.mark.parametrize("network", ["masking", "compact", "paper"])
 def test_chunk_edges_change_nothing(network):
     torch.manual_seed(0)
     detector = Detector(NetworkSettings(network=network, width=4, smoothing_s=0.5), DEFAULT_SOURCES)
@@ -69,8 +70,9 @@ def test_chunk_edges_change_nothing(network):
     np.testing.assert_allclose(chunked, whole, atol=1e-5)
 
 
-def test_the_compact_network_is_deaf_to_gain_and_survives_its_file(tmp_path):
-    detector = Detector(NetworkSettings(network="compact", width=4), ["a", "b"]).eval()
+@pytest.mark.parametrize("network", ["masking", "compact"])
+def test_a_small_network_is_deaf_to_gain_and_survives_its_file(tmp_path, network):
+    detector = Detector(NetworkSettings(network=network, width=4), ["a", "b"]).eval()
     detector.save(tmp_path / "model.safetensors", {})
     [loud], [quiet] = (
         detector.probabilities([NOISE]),
@@ -105,3 +107,35 @@ def test_labels_come_from_the_augmented_sources(songs):
     _, labels = DetectorCourse(songs, [], settings).updates(0, range(8))[0].tensors
     playing = (1 - labels).sum(dim=1)
     assert playing[~playing.isnan()].unique().tolist() == [1]
+
+
+def test_a_room_keeps_the_power_and_sounds_on_after_the_source():
+    burst = np.pad(NOISE[:8000], (0, 40_000))
+    for seed in range(10):
+        wet = reverberate(burst, np.random.default_rng(seed))
+        assert np.sum(wet**2) == pytest.approx(np.sum(burst**2), rel=0.15)
+        assert wet[8000:8500].std() > 0.01 * wet[:8000].std() > 10 * wet[30_000:].std()
+
+
+def test_a_synthesiser_plays_neither_drums_nor_vocals(songs):
+    extracts = Extracts(songs, 2, 0.5)
+    start_s = next(s for s in range(6) if songs[0].analysis_source(1, s * 16_000, 32_000).any())
+    plain, played = (
+        augmented_sources(
+            (songs[0], start_s),
+            32_000,
+            extracts,
+            AugmentationSettings(synth_probability=probability),
+            np.random.default_rng(0),
+        )
+        for probability in (0, 1)
+    )
+    assert (plain != played).any(axis=1).tolist() == [False, True, True, False]
+    np.testing.assert_allclose(played.std(axis=1), plain.std(axis=1), rtol=1e-3)
+
+
+@pytest.mark.parametrize(("source", "low_hz", "high_hz"), [("bass", 25, 200), ("other", 100, 1600)])
+def test_a_synthesiser_keeps_to_its_sources_register(source, low_hz, high_hz):
+    parts = [synthesized(source, 48_000, np.random.default_rng(seed)) for seed in range(40)]
+    peaks_hz = np.abs(np.fft.rfft(parts)).argmax(axis=1) / 3
+    assert np.mean((low_hz < peaks_hz) & (peaks_hz < high_hz)) >= 0.9
