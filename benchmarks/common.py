@@ -30,12 +30,14 @@ def add_scratch_and_settings(result: argparse.ArgumentParser) -> None:
 
 def settings_of(preset: str, assignments: Iterable[str]) -> "Settings":
     from flows.configuration import preset_settings
-    from flows.settings import merged
+    from flows.settings import LATEST_REVISION, merged
     from flows.settings_input import nested, parse_assignment, validated
 
-    tree = preset_settings(preset).model_dump(mode="json")
-    for assignment in assignments:
-        tree = merged(tree, nested(*parse_assignment(assignment)))
+    changes = dict(map(parse_assignment, assignments))
+    revision = changes.get("preset_revision", LATEST_REVISION)
+    tree = preset_settings(preset, revision).model_dump(mode="json")
+    for key, value in changes.items():
+        tree = merged(tree, nested(key, value))
     return validated(tree)
 
 

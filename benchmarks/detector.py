@@ -27,6 +27,7 @@ from training.memory import reuse_freed_memory
 SOURCES = ("drums", "bass", "vocals")
 FOLDS = 4
 PURE_DB, TRULY_SILENT_DB, EXCERPT_S, STRIDE_S = -20, -30, 5.0, 0.5
+_AFTER_TRAINING = {"smoothing_s"}  # settings that need no new weights
 RECIPES = {
     "cpu": ("cpu", []),
     # As many parameters as the `cpu` detector, and about as much training time.
@@ -37,9 +38,34 @@ RECIPES = {
 def trained(songs: Sequence[CachedSong], settings: Settings, scratch: Path) -> tuple[Path, float]:
     """A detector's folder, and the seconds that its training took."""
     chosen = settings.detector.model_copy(update={"validations": 1})
-    key = digest([chosen.model_dump(exclude={"smoothing_s"}), [song.name for song in songs]])
+    key = digest([chosen.model_dump(exclude=_AFTER_TRAINING), [song.name for song in songs]])
     summary = train_detector(songs, [], chosen, settings.compute, scratch / key, key)
     return scratch / key, summary["train_s"]
+
+
+def hear_fold(
+    songs: Sequence[CachedSong],
+    held_out: Sequence[CachedSong],
+    stem_set: Sequence[CachedSong],
+    settings: Settings,
+    scratch: Path,
+) -> tuple[list[dict[str, Evidence]], dict[str, float | None]]:
+    """What a detector trained on the other songs says of `held_out`, and its thresholds."""
+    folder, train_s = trained([s for s in songs if s not in held_out], settings, scratch)
+    detector = Detector.load(folder)
+    detector.settings = detector.settings.model_copy(
+        update=settings.detector.model_dump(include=_AFTER_TRAINING)
+    )
+    size = sum(p.numel() for p in detector.parameters())
+    print(f"{detector.settings.network}: {size:,} parameters, {train_s:.0f} s, in {folder}")
+    calibration = [hear_song(detector, song) for song in stem_set]
+    thresholds = {
+        source: calibrate_source(
+            [song[source] for song in calibration], settings.calibration, EXCERPT_S, STRIDE_S
+        ).threshold
+        for source in SOURCES
+    }
+    return [hear_song(detector, song) for song in held_out], thresholds
 
 
 def judge(song: Evidence, threshold: float | None) -> tuple[int, int, float, float]:
@@ -76,18 +102,8 @@ def main() -> None:
         counts, thresholds = defaultdict(list), defaultdict(list)
         for fold in args.only or range(args.folds):
             held_out = songs[fold :: args.folds]
-            folder, train_s = trained(
-                [s for s in songs if s not in held_out], settings, args.scratch
-            )
-            detector = Detector.load(folder)
-            size = sum(p.numel() for p in detector.parameters())
-            print(f"{recipe}, fold {fold}: {size:,} parameters, {train_s:.0f} s, in {folder}")
-            calibration, judged = (
-                [hear_song(detector, s) for s in x] for x in (stem_set, held_out)
-            )
-            for source in SOURCES:
-                evidence = [song[source] for song in calibration]
-                p = calibrate_source(evidence, settings.calibration, EXCERPT_S, STRIDE_S).threshold
+            judged, found = hear_fold(songs, held_out, stem_set, settings, args.scratch)
+            for source, p in found.items():
                 thresholds[source].append("none" if p is None else f"{p:.2f}")
                 counts[source] += [judge(song[source], p) for song in judged]
         for source in SOURCES:

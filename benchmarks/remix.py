@@ -17,7 +17,7 @@ import pandas as pd
 import pyarrow as pa
 
 from benchmarks.common import add_scratch_and_settings, parser, print_table, settings_of
-from benchmarks.detector import EXCERPT_S, FOLDS, SOURCES, STRIDE_S, TRULY_SILENT_DB, trained
+from benchmarks.detector import EXCERPT_S, FOLDS, SOURCES, STRIDE_S, TRULY_SILENT_DB, hear_fold
 from datasets_catalog.activity import Activity
 from datasets_catalog.audio_writer import Encoding, write_audio
 from datasets_catalog.collection import Track
@@ -32,9 +32,6 @@ from separator.metrics.comparison import bootstrap_difference
 from separator.metrics.summary import summarize, track_medians
 from separator.model_file import load_separator
 from separator.trainer import Snapshot, train_separator
-from silence_detector.calibration import calibrate_source
-from silence_detector.detector import Detector
-from silence_detector.evidence import hear_song
 from silence_detector.mining import MinedTrack, Recipe
 from silence_detector.volume import HOP_S, hop_power, level_db, relative_volume, window_power
 from training.curves import read_curves
@@ -95,20 +92,9 @@ class Study:
         found = {}
         for fold in range(FOLDS):
             held_out = self.songs[fold::FOLDS]
-            folder, _ = trained(
-                [s for s in self.songs if s not in held_out], settings, self.scratch
-            )
-            detector = Detector.load(folder)
-            heard = [hear_song(detector, song) for song in stem_set]
-            calibrated = {
-                source: calibrate_source(
-                    [s[source] for s in heard], settings.calibration, EXCERPT_S, STRIDE_S
-                )
-                for source in SOURCES
-            }
-            thresholds = {s: c.threshold for s, c in calibrated.items() if c.threshold is not None}
-            for song in held_out:
-                evidence = hear_song(detector, song)
+            heard, chosen = hear_fold(self.songs, held_out, stem_set, settings, self.scratch)
+            thresholds = {source: p for source, p in chosen.items() if p is not None}
+            for song, evidence in zip(held_out, heard, strict=True):
                 found[song.name] = {s: evidence[s].probability for s in SOURCES}, thresholds
         return lambda song: found[song.name]
 

@@ -6,7 +6,7 @@ import scipy.fft
 from datasets_catalog.extracts import Extracts, Place
 from datasets_catalog.units import ANALYSIS_RATE, Audio, Decibels, to_samples
 from silence_detector.settings import AugmentationSettings
-from silence_detector.synthesis import NOTES, synthesized
+from silence_detector.synthesis import PLAYERS, synthesized
 
 _EQUALIZER_HZ = np.geomspace(50, 8000, 8)
 _FADE_SAMPLES = 320
@@ -39,7 +39,7 @@ def augmented_sources(
             audio = song.analysis_source(index, to_samples(start_s, ANALYSIS_RATE), length)
             if not audio.any():
                 continue
-            if names[index] in NOTES and _happens(settings.synth_probability, rng):
+            if names[index] in PLAYERS and _happens(settings.synth_probability, rng):
                 audio = synthesized(names[index], n_samples, rng) * audio.std()
             audio = stretch_and_equalize(audio, n_samples, settings.equalizer_db, rng)
             sources[index] += audio * 10 ** (rng.uniform(-1, 1) * settings.gain_db / 20)

@@ -30,7 +30,7 @@ class AugmentationSettings(Section):
     reverb_probability: Probability = 0.0
     """The chance that a source is played in a random room."""
     synth_probability: Probability = 0.0
-    """The chance that a random synthesiser plays the bass, or a take of the other instruments."""
+    """The chance that a random synthetic instrument or singer replaces a take; never the drums."""
 
 
 class NetworkSettings(Section):

@@ -1,32 +1,55 @@
-"""Random synthesiser parts, which stand in for the timbres that a few songs lack."""
+"""Random synthetic parts, which stand in for the timbres that a few songs lack."""
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+from scipy.signal import lfilter
 
 from datasets_catalog.units import ANALYSIS_RATE, Audio
+from silence_detector.singing import sung
 
-NOTES = {"bass": (26, 48), "other": (50, 84), "accompaniment": (26, 84)}
-"""The sources that a synthesiser may play, and the range of their MIDI notes."""
 _TABLE_SAMPLES = 2048
 _MOST_VOICES = 3
 _LOWEST_CHORD = 50
 
 
 def synthesized(source: str, n_samples: int, rng: np.random.Generator) -> Audio:
-    """A line or chords on a random grid, from a pad to a pluck, at a mean square of 1."""
-    root = rng.uniform(*NOTES[source])
-    step = round(ANALYSIS_RATE * np.exp(rng.uniform(np.log(0.1), np.log(1.5))))
+    """A part for one of the sources in `PLAYERS`, at a mean square of 1."""
+    players = PLAYERS[source]
+    audio = players[rng.integers(len(players))](n_samples, rng)
+    return audio / (audio.std() + 1e-10)
+
+
+def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def _noise(n_samples: int, hz: float, sharpness: float, rng: np.random.Generator) -> np.ndarray:
+    """Through a resonance at `hz`, at a mean square of 1."""
+    angle = 2 * np.pi * hz / ANALYSIS_RATE
+    radius = np.exp(-angle / 2 / sharpness)
+    poles = [1, -2 * radius * np.cos(angle), radius**2]
+    noise = lfilter([1, 0, -1], poles, rng.standard_normal(n_samples))
+    return noise / noise.std()
+
+
+def _keyboard(lowest: int, highest: int, n_samples: int, rng: np.random.Generator) -> Audio:
+    """A line or chords on a grid, from a pad to a pluck, around a MIDI note in this range."""
+    draw = partial(_log_uniform, rng)
+    root = rng.uniform(lowest, highest)
+    step = round(ANALYSIS_RATE * draw(0.1, 1.5))
     note, age = np.divmod(np.arange(n_samples) + rng.integers(step), step)
     n_notes = note[-1] + 1
     age_s = np.arange(step, dtype=np.float32) / ANALYSIS_RATE  # within a note
 
-    def draw(low: float, high: float) -> float:
-        return float(np.exp(rng.uniform(np.log(low), np.log(high))))
-
     held_s = rng.uniform(0.6, 1.1) * step / ANALYSIS_RATE
-    attack = np.minimum(1, age_s / draw(0.002, 0.1))
+    attack = np.minimum(1, age_s / draw(0.0005, 0.1))
     release = np.clip((held_s - age_s) / 0.01, 0, 1)
     envelope = attack * np.exp(-age_s / draw(0.08, 5)) * release
-    accents = (rng.uniform(0.6, 1, n_notes) * (rng.random(n_notes) < 0.9)).astype(np.float32)
+    played = rng.random(n_notes) < rng.uniform(0.4, 1.3)
+    played[1 % n_notes] = True
+    accents = (rng.uniform(0.6, 1, n_notes) * played).astype(np.float32)
     brightness = np.exp(-age_s / draw(0.03, 3))[age]
     vibrato = 1 + draw(1e-4, 1e-2) * np.sin(2 * np.pi * rng.uniform(4, 7) * age_s)
 
@@ -40,8 +63,10 @@ def synthesized(source: str, n_samples: int, rng: np.random.Generator) -> Audio:
         phase = np.cumsum(hz[note] * vibrato[age]) * (_TABLE_SAMPLES / ANALYSIS_RATE)
         index = phase.astype(np.intp) & (_TABLE_SAMPLES - 1)
         audio += dark[index] + brightness * (bright - dark)[index]
-    audio *= envelope[age] * accents[note]
-    return audio / (audio.std() + 1e-10)
+    if rng.random() < 0.4:  # a pick or a hammer, which is no drum
+        click = _noise(step, draw(100, 3000), 0.4, rng) * np.exp(-age_s / draw(0.004, 0.04))
+        audio += click[age] * draw(0.1, 1.5) * audio.std()
+    return audio * envelope[age] * accents[note]
 
 
 def _wave_tables(highest_hz: float, cutoff: float, rng: np.random.Generator) -> tuple[Audio, Audio]:
@@ -54,3 +79,15 @@ def _wave_tables(highest_hz: float, cutoff: float, rng: np.random.Generator) -> 
         for edge in (4 * cutoff, cutoff)
     )
     return bright.astype(np.float32), dark.astype(np.float32)
+
+
+_Player = Callable[[int, np.random.Generator], Audio]
+_BASS, _KEYS = partial(_keyboard, 26, 48), partial(_keyboard, 50, 84)
+_HORN = partial(sung, words=False)
+PLAYERS: dict[str, list[_Player]] = {
+    "bass": [_BASS],
+    "other": [_KEYS, _KEYS, _HORN],
+    "vocals": [sung],
+    "accompaniment": [_BASS, _KEYS, _HORN],
+}
+"""What may play each source. Drums are left out: a drum machine's kick is too like a bass."""

@@ -12,7 +12,6 @@ from silence_detector.augmentation import augmented_sources, reverberate, stretc
 from silence_detector.detector import Detector
 from silence_detector.mel import mel_bank
 from silence_detector.settings import AugmentationSettings, DetectorSettings, NetworkSettings
-from silence_detector.synthesis import synthesized
 from silence_detector.trainer import DetectorCourse, detection_loss
 from silence_detector.volume import hop_power, relative_volume, silence_labels, window_power
 
@@ -117,25 +116,11 @@ def test_a_room_keeps_the_power_and_sounds_on_after_the_source():
         assert wet[8000:8500].std() > 0.01 * wet[:8000].std() > 10 * wet[30_000:].std()
 
 
-def test_a_synthesiser_plays_neither_drums_nor_vocals(songs):
-    extracts = Extracts(songs, 2, 0.5)
-    start_s = next(s for s in range(6) if songs[0].analysis_source(1, s * 16_000, 32_000).any())
+def test_synthetic_parts_replace_all_but_the_drums_at_the_same_level(songs):
+    extracts, rng = Extracts(songs, 2, 0.5), np.random.default_rng(0)
     plain, played = (
-        augmented_sources(
-            (songs[0], start_s),
-            32_000,
-            extracts,
-            AugmentationSettings(synth_probability=probability),
-            np.random.default_rng(0),
-        )
-        for probability in (0, 1)
+        augmented_sources((songs[0], 0), 128_000, extracts, settings, rng)
+        for settings in (AugmentationSettings(), AugmentationSettings(synth_probability=1))
     )
-    assert (plain != played).any(axis=1).tolist() == [False, True, True, False]
+    assert (plain != played).any(axis=1).tolist() == [False, True, True, True]
     np.testing.assert_allclose(played.std(axis=1), plain.std(axis=1), rtol=1e-3)
-
-
-@pytest.mark.parametrize(("source", "low_hz", "high_hz"), [("bass", 25, 200), ("other", 100, 1600)])
-def test_a_synthesiser_keeps_to_its_sources_register(source, low_hz, high_hz):
-    parts = [synthesized(source, 48_000, np.random.default_rng(seed)) for seed in range(40)]
-    peaks_hz = np.abs(np.fft.rfft(parts)).argmax(axis=1) / 3
-    assert np.mean((low_hz < peaks_hz) & (peaks_hz < high_hz)) >= 0.9
