@@ -45,6 +45,11 @@ class Curves:
                 self._board.add_scalar(name, fmean(values), step)
         self._pending.clear()
 
+    def growth(self, name: str) -> float:
+        """The latest point of a curve over its first, or 1 if that is not positive."""
+        (_, first), (_, latest) = self._points[name][0], self._points[name][-1]
+        return latest / first if first > 0 else 1.0
+
     def add_audio(self, name: str, audio: Audio, step: int) -> None:
         if self._board:
             self._board.add_audio(name, audio.mean(axis=0).clip(-1, 1), step, SAMPLE_RATE)

@@ -28,6 +28,7 @@ from training.signals import StopRequest
 log = logging.getLogger(__name__)
 
 _CURVE_POINTS = 200
+_DIVERGED_GROWTH = 1000
 
 
 class TrainingStoppedError(TacetError):
@@ -112,6 +113,7 @@ class _Run:
                 progress.advance(note=f"Loss {losses[0]:.4f}")
                 if self._is_one_of(self.settings.validations or epochs):
                     self._validate()
+                    self._warn_if_diverged(updates[0].name)
                 if self._is_one_of(_CURVE_POINTS):
                     self.curves.mark(outcome.step)
                 if stops or dues or outcome.step == self.n_steps:
@@ -183,6 +185,14 @@ class _Run:
         if self.settings.keep == "last" or figures.get("score", -math.inf) >= best:
             outcome.kept_step, outcome.validation = outcome.step, figures
             outcome.weights = {k: v.to("cpu", copy=True) for k, v in model.state_dict().items()}
+
+    def _warn_if_diverged(self, name: str) -> None:
+        if (growth := self.curves.growth(f"loss/{name}")) > _DIVERGED_GROWTH:
+            log.warning(
+                "%s has diverged: its %s loss is %.0e times what it was at the start. "
+                "Try a lower learning_rate, or clip_norm.",
+                *(self.label, name, growth),
+            )
 
     def _save(self) -> None:
         if self.ranks.is_first:

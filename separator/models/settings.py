@@ -79,6 +79,8 @@ class WaveUNetSettings(Section):
     """Read a longer input, and pad no convolution."""
     difference_output: bool = True
     """The last source is the mixture minus the others."""
+    rescale: float = Field(0.0, ge=0)
+    """The reference scale of Demucs's weight rescaling, which steadies a high learning rate."""
 
     @field_validator("down_kernel", "up_kernel")
     @classmethod

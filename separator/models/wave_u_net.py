@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from datasets_catalog.units import CHANNELS
 from separator.models.base import center_crop
-from separator.models.layers import Conv, split_sources
+from separator.models.layers import Conv, rescale_weights, split_sources
 from separator.models.settings import WaveUNetSettings
 
 _LEAK = 0.2
@@ -68,6 +68,8 @@ class WaveUNet(nn.Module):
             Conv(c[1] + CHANNELS, n_predicted * CHANNELS, 1),
             nn.Tanh() if bounded else nn.Identity(),
         )
+        if settings.rescale:
+            rescale_weights(self, settings.rescale, keep_function=True)
 
     def valid_length(self, n_samples: int) -> int:
         """Walk back from the output to the coarsest level, and from there to the input."""

@@ -138,6 +138,19 @@ def test_wave_u_net_with_context_reads_more_than_it_writes():
     assert estimates[:, :-1].abs().max() < 1
 
 
+def test_rescaling_shrinks_wave_u_net_s_steps_and_keeps_its_function():
+    mixture, before, moved = torch.randn(1, 2, 200), [], []
+    for rescale in (0.0, 1.0):
+        torch.manual_seed(0)
+        model = build("wave_u_net", channels=4, depth=2, rescale=rescale)
+        before.append(model(mixture))
+        before[-1].square().mean().backward()
+        torch.optim.Adam(model.parameters()).step()
+        moved.append((model(mixture) - before[-1]).norm())
+    torch.testing.assert_close(*before)
+    assert moved[1] < 0.6 * moved[0]
+
+
 def test_wave_u_net_upsampling_is_equation_1():
     x = torch.randn(1, 5, 3)
     linear = F.interpolate(x.mT, size=9, mode="linear", align_corners=True).mT

@@ -20,7 +20,7 @@ TINY = SMALL | {
     "demucs": {"channels": 8, "depth": 2},
     "demucs_v2": {"channels": 8, "depth": 2},
     "conv_tasnet": SMALL["conv_tasnet"] | {"blocks": 2, "stride": 8},
-    "wave_u_net": {"channels": 6, "depth": 3, "upsampling": "learned"},
+    "wave_u_net": {"channels": 6, "depth": 3, "upsampling": "learned", "rescale": 1.0},
     "wavenet": SMALL["wavenet"] | {"layers": 4},
     "hybrid_demucs": {"channels": 4, "options": {"nfft": 256, "depth": 4}},
     "htdemucs": {"channels": 8, "options": {"nfft": 256, "depth": 2, "t_layers": 2, "t_heads": 2}},

@@ -88,6 +88,13 @@ def test_a_loss_that_is_not_finite_stops_and_a_damaged_checkpoint_falls_back(tmp
     assert not older.exists()
 
 
+@pytest.mark.parametrize(("rate", "diverges"), [(0.1, False), (1e4, True)])
+def test_a_loss_that_explodes_but_stays_finite_is_warned_of(tmp_path, caplog, rate, diverges):
+    with caplog.at_level(logging.WARNING):
+        fit_line(tmp_path, Line(), learning_rate=rate)
+    assert ("has diverged" in caplog.text) == diverges
+
+
 def test_other_settings_do_not_resume_a_checkpoint(tmp_path):
     fit_line(tmp_path, Line())
     course = Line()

@@ -48,9 +48,12 @@ def test_two_ranks_match_one_on_an_uneven_batch_and_agree_on_every_remix_draw(fi
     )
 
 
-def test_two_detector_ranks_match_one_process_that_accumulates(finished, tmp_path):
+@pytest.mark.parametrize(
+    "recipe", [{}, {"network": "masking", "muon_rate": 0.01}], ids=["paper", "masking"]
+)
+def test_two_detector_ranks_match_one_process_that_accumulates(finished, tmp_path, recipe):
     """Batch normalisation sees one micro-batch at a time, so those are made the same size."""
-    settings = {"batch_size": 4, "micro_batch_size": 2}
+    settings = {"batch_size": 4, "micro_batch_size": 2, **recipe}
     train(finished, "detector", tmp_path / "one", settings)
     train(finished, "detector", tmp_path / "two", settings, {"devices": 2})
     one, two = (
