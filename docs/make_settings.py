@@ -39,7 +39,7 @@ A new workspace with no `--preset` takes `gpu` if torch sees one, and else `cpu`
 
 A workspace stays with the revision of the presets that it started from, so upgrading tacet retrains
 nothing. `--set preset_revision=2` moves it to today's values and keeps your own changes. Revision 1
-has the `compact` detector in `gpu` and `cpu`.
+lacks `wave_u_net.rescale` in `cpu` and `demo`.
 
 Below, an empty cell means the value of `paper`. `python -m docs.make_settings` writes this page.
 """

@@ -101,22 +101,13 @@ _DEMO: Tree = merged(
     },
 )
 
-_MASKING: Tree = {
-    "network": "masking",
-    "muon_rate": 0.01,
-    "augment": {"reverb_probability": 0.25, "synth_probability": 0.35},
-}
-
 # Without it, Wave-U-Net diverges at the small models' learning rate.
 _STEADY: Tree = {"wave_u_net": {"rescale": 1.0}}
 
 # Workspaces tell their users' changes by these values, so a released revision never changes.
 _FIRST = {"paper": _PAPER, "gpu": _GPU, "cpu": _CPU, "demo": _DEMO}
 _SECOND = _FIRST | {
-    "gpu": merged(_GPU, {"detector": _MASKING}),
-    "cpu": merged(
-        _CPU, {"detector": _MASKING | {"batch_size": 12, "steps": 3600}, "separator": _STEADY}
-    ),
+    "cpu": merged(_CPU, {"separator": _STEADY}),
     "demo": merged(_DEMO, {"separator": _STEADY}),
 }
 
