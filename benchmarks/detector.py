@@ -30,6 +30,18 @@ PURE_DB, TRULY_SILENT_DB, EXCERPT_S, STRIDE_S = -20, -30, 5.0, 0.5
 _AFTER_TRAINING = {"smoothing_s"}  # settings that need no new weights
 RECIPES = {
     "cpu": ("cpu", []),
+    "masking": (
+        "cpu",
+        [
+            "detector.network=masking",
+            "detector.muon_rate=0.01",
+            "detector.augment.reverb_probability=0.25",
+            "detector.augment.synth_probability=0.35",
+            "detector.batch_size=12",
+            "detector.steps=3600",
+            "calibration.min_threshold=0.98",
+        ],
+    ),
     # As many parameters as the `cpu` detector, and about as much training time.
     "paper": ("paper", ["detector.width=11", "detector.batch_size=16", "detector.steps=300"]),
 }
@@ -86,7 +98,7 @@ def judge(song: Evidence, threshold: float | None) -> tuple[int, int, float, flo
 def main() -> None:
     options = parser(__doc__)
     add_scratch_and_settings(options)
-    options.add_argument("--recipes", nargs="+", choices=RECIPES, default=list(RECIPES))
+    options.add_argument("--recipes", nargs="+", choices=RECIPES, default=["cpu", "paper"])
     options.add_argument("--folds", type=int, default=FOLDS)
     options.add_argument("--only", type=int, nargs="+", help="Only these folds, counted from 0.")
     args = options.parse_args()
