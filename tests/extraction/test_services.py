@@ -46,7 +46,13 @@ class Server:
             return False
 
     def post(self, route, **body):
-        return httpx.post(f"{self.url}/{route}", json=body, timeout=60).raise_for_status().json()
+        """Ask again after a 503, as Prefect's own client does: the database was busy."""
+
+        def answer():
+            response = httpx.post(f"{self.url}/{route}", json=body, timeout=60)
+            return response.status_code != httpx.codes.SERVICE_UNAVAILABLE and response
+
+        return wait_for(answer).raise_for_status().json()
 
 
 @pytest.fixture(scope="module")
