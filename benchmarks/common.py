@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from flows.config.settings import Settings
+    from tacet_demucs.flows.config.settings import Settings
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -30,10 +30,10 @@ def add_scratch_and_settings(result: argparse.ArgumentParser) -> None:
 
 
 def settings_of(preset: str, assignments: Iterable[str]) -> "Settings":
-    from flows.config.layers import Choices
-    from flows.config.settings import LATEST_REVISION
-    from flows.config.settings_input import nested, parse_assignment
-    from flows.config.trees import merged
+    from tacet_demucs.flows.config.layers import Choices
+    from tacet_demucs.flows.config.settings import LATEST_REVISION
+    from tacet_demucs.flows.config.settings_input import nested, parse_assignment
+    from tacet_demucs.flows.config.trees import merged
 
     user = reduce(merged, (nested(*parse_assignment(each)) for each in assignments), {})
     return Choices(preset, user.pop("preset_revision", LATEST_REVISION), user).settings

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy.stats import spearmanr
+from tacet_demucs.flows.models.miners import training_songs
 
 from benchmarks.common import parser, print_table
 from datasets_catalog.audio.temporary import TemporaryAudio
@@ -20,7 +21,6 @@ from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import CachedSong, SongCache
 from datasets_catalog.labelled.songs import DEFAULT_SOURCES
 from datasets_catalog.labelled.stem_sets import find_stem_songs
-from flows.models.miners import training_songs
 from separator.loading.reference import ModelReference
 from separator.loading.source_names import matching_sources
 from separator.teaching.miner import SeparatorMiner

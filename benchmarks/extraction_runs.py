@@ -118,7 +118,7 @@ def children_cpu_s() -> float:
 
 def measure_extract(workspace: Path, music: Path, miner: Sequence[str]) -> Measured:
     """The whole command, from Python's start to its end."""
-    command = [sys.executable, "-m", "flows", "extract", workspace, "--preset", "cpu"]
+    command = [sys.executable, "-m", "tacet_demucs", "extract", workspace, "--preset", "cpu"]
     command += ["--unlabeled", music, *miner]
     main_mb = worker_mb = 0.0
     started, before = time.perf_counter(), children_cpu_s()

@@ -16,6 +16,8 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.stages.job import job_plan
 
 from benchmarks.common import print_table
 from benchmarks.extraction_runs import (
@@ -31,8 +33,6 @@ from datasets_catalog.catalog.activity import analysed
 from datasets_catalog.catalog.tables import Update, part_path, read_file
 from datasets_catalog.catalog.tracks import OK, Track, read_tracks, tracks_state, write_tracks
 from datasets_catalog.ingest.publishing import by_part, find_parts
-from flows.config.project import Project
-from flows.stages.job import job_plan
 
 _CLIP_S, _CLIPS = 30, 31
 # The last file is just short of the size at which new tracks start another: the dearest case.

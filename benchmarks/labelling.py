@@ -51,7 +51,7 @@ def run(options: Namespace, n_tracks: int, form: str, wait: float = 0) -> tuple[
     environment, before = {"IDLE_CALLS": str(calls), "IDLE_WAIT": str(wait)}, children_cpu_s()
     for command in ([*label, *(f"--set={each}" for each in settings)], ["extract", workspace]):
         subprocess.run(
-            [sys.executable, "-m", "flows", *command],
+            [sys.executable, "-m", "tacet_demucs", *command],
             env=os.environ | environment,
             stdout=subprocess.DEVNULL,
             check=True,

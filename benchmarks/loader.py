@@ -15,6 +15,7 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 import torch
+from tacet_demucs.flows.config.project import Project
 
 from benchmarks.common import best_time_s, parser, print_table, settings_of
 from datasets_catalog import Catalog, export_snapshot
@@ -22,7 +23,6 @@ from datasets_catalog.base.files import digest
 from datasets_catalog.base.memory import reuse_freed_memory
 from datasets_catalog.catalog.pseudo_stems import segments_schema
 from datasets_catalog.catalog.tables import part_path, write_table
-from flows.config.project import Project
 from separator import RemixDataset
 from separator.train.data.batches import Batches
 from separator.train.data.excerpts import excerpt_pools

@@ -11,6 +11,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+from tacet_demucs.flows.config.settings import Settings
+from tacet_demucs.flows.models.scales import calibrated_source
 
 from benchmarks.common import add_scratch_and_settings, parser, print_table, settings_of
 from datasets_catalog.audio.volume import HOP_S
@@ -26,8 +28,6 @@ from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import CachedSong, SongCache
 from datasets_catalog.labelled.songs import DEFAULT_SOURCES
 from datasets_catalog.labelled.stem_sets import find_stem_songs
-from flows.config.settings import Settings
-from flows.models.scales import calibrated_source
 from separator.loading.reference import ModelReference
 from separator.teaching.miner import SeparatorMiner
 from separator.teaching.settings import DETECTOR, SEPARATOR

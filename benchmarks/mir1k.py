@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
+from tacet_demucs.flows.config.configuration import configure
+from tacet_demucs.flows.config.names import BASELINE
+from tacet_demucs.flows.config.settings_input import parse_assignment
 
 from benchmarks.common import add_scratch_and_settings, print_table
 from benchmarks.seeds import core_minutes, side_by_side, train_run
 from datasets_catalog.base.logs import show_logs
 from datasets_catalog.base.units import Audio
-from flows.config.configuration import configure
-from flows.config.names import BASELINE
-from flows.config.settings_input import parse_assignment
 from separator.inference.separator import Separator
 
 RATE = 16_000

@@ -14,6 +14,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from tacet_demucs.flows.config.settings import Settings
+from tacet_demucs.flows.experiments.comparison import Comparison
+from tacet_demucs.flows.models.scales import calibrated_source
 
 from benchmarks import mining
 from benchmarks.common import add_scratch_and_settings, parser, print_table, settings_of
@@ -34,9 +37,6 @@ from datasets_catalog.unlabeled.kinds import open_collection
 from datasets_catalog.unlabeled.scan import scan
 from datasets_catalog.workers.placement import Placement
 from datasets_catalog.workers.runner import LocalRunner
-from flows.config.settings import Settings
-from flows.experiments.comparison import Comparison
-from flows.models.scales import calibrated_source
 from separator.evaluation import evaluate, model_system
 from separator.loading.model_file import load_separator, save_separator
 from separator.metrics.summary import track_medians

@@ -9,11 +9,12 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import TypeVar
 
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.experiments.runs import planned_run
+from tacet_demucs.flows.stages.separator import separator_stage
+
 from datasets_catalog.base.files import write_text
 from datasets_catalog.base.memory import reuse_freed_memory
-from flows.config.project import Project
-from flows.experiments.runs import planned_run
-from flows.stages.separator import separator_stage
 
 T = TypeVar("T")
 

@@ -25,7 +25,17 @@ _MP3 = Encoding("mp3", mp3_kbps=192)
 def command_s(tracks: list[Path], model: Path, repeats: int) -> float:
     def separate() -> None:
         out = model.with_name("out")
-        command = [sys.executable, "-m", "flows", "separate", *tracks, "--model", model, "-o", out]
+        command = [
+            sys.executable,
+            "-m",
+            "tacet_demucs",
+            "separate",
+            *tracks,
+            "--model",
+            model,
+            "-o",
+            out,
+        ]
         subprocess.run(command, check=True, capture_output=True)
 
     seconds = []

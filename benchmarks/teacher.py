@@ -8,16 +8,16 @@ Vocals are scored on the test songs and vocal-clips together.
 from pathlib import Path
 
 import pandas as pd
+from tacet_demucs.flows.config.configuration import configure
+from tacet_demucs.flows.config.names import BASELINE, CONTROL, STUDENT
+from tacet_demucs.flows.config.settings_input import parse_assignment
+from tacet_demucs.flows.experiments.comparison import Comparison
+from tacet_demucs.flows.pipeline import evaluate_flow, label_flow
 
 from benchmarks.common import add_scratch_and_settings, parser, print_table
 from benchmarks.seeds import core_minutes, side_by_side, train_run
 from datasets_catalog import Catalog, export_snapshot
 from datasets_catalog.base.logs import show_logs
-from flows.config.configuration import configure
-from flows.config.names import BASELINE, CONTROL, STUDENT
-from flows.config.settings_input import parse_assignment
-from flows.experiments.comparison import Comparison
-from flows.pipeline import evaluate_flow, label_flow
 from separator.metrics.summary import summarize, track_medians
 
 SPLEETER = "benchmarks.spleeter:Spleeter"

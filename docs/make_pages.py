@@ -12,19 +12,19 @@ from operator import getitem
 from pathlib import Path
 from typing import Any, get_args
 
+from tacet_demucs.flows.cli import app
+from tacet_demucs.flows.commands.options import StageOptions
+from tacet_demucs.flows.config.keys import fields
+from tacet_demucs.flows.config.layers import Choices, preset_settings
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.config.settings import PRESETS
+from tacet_demucs.flows.dag import mermaid
+from tacet_demucs.flows.experiments.rounds import SCORES
 from typer.main import get_command
 
 import tacet_demucs
 from datasets_catalog.base.workspace import Workspace
 from datasets_catalog.catalog import activity, jobs, pseudo_stems, tables, verdicts
-from flows.cli import app
-from flows.commands.options import StageOptions
-from flows.config.keys import fields
-from flows.config.layers import Choices, preset_settings
-from flows.config.project import Project
-from flows.config.settings import PRESETS
-from flows.dag import mermaid
-from flows.experiments.rounds import SCORES
 
 DOCS = Path(__file__).parent
 SETTINGS = """\

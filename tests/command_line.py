@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 
-TACET = [sys.executable, "-m", "flows"]
+TACET = [sys.executable, "-m", "tacet_demucs"]
 TINY = [
     "--preset=demo",
     *(

@@ -1,6 +1,6 @@
-from flows.config.project import Project
-from flows.dag import graph
-from flows.stages.status import stage_statuses
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.dag import graph
+from tacet_demucs.flows.stages.status import stage_statuses
 
 
 def statuses_of(workspace):

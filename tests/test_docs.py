@@ -8,15 +8,15 @@ import shutil
 from pathlib import Path
 
 import pytest
+from tacet_demucs.flows.cli import app
+from tacet_demucs.flows.config.keys import fields
+from tacet_demucs.flows.config.layers import Choices
+from tacet_demucs.flows.config.settings_input import nested, parse_assignment
+from tacet_demucs.flows.config.trees import merged
 from typer.main import get_command
 
 from datasets_catalog.workers.runner import LocalRunner
 from docs import make_pages
-from flows.cli import app
-from flows.config.keys import fields
-from flows.config.layers import Choices
-from flows.config.settings_input import nested, parse_assignment
-from flows.config.trees import merged
 from tests.command_line import TINY
 from tests.extraction.support import SharedWorker
 

@@ -157,7 +157,7 @@ def python(*arguments, **env):
 
 
 def tacet(*arguments, **env):
-    return python("-m", "flows", *arguments, **env)
+    return python("-m", "tacet_demucs", *arguments, **env)
 
 
 def extract_arguments(workspace, music, detector):

@@ -8,11 +8,11 @@ from types import SimpleNamespace
 
 import pandas as pd
 import pytest
+from tacet_demucs.flows.config.configuration import configure
 
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.unlabeled import remote
 from datasets_catalog.workers.processes import WorkerPool, worker_pool
-from flows.config.configuration import configure
 from tests.extraction.support import by_name, files_of, label_with, mine, table, write_song
 
 s3fs = pytest.importorskip("s3fs")

@@ -8,6 +8,9 @@ import pyarrow.parquet as pq
 import pytest
 import soundfile
 import soxr
+from tacet_demucs.flows.config.configuration import configure
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.stages.extraction import extraction_stage
 
 from datasets_catalog.audio.song_index import SongIndex
 from datasets_catalog.base.errors import DataError, FormatError
@@ -15,9 +18,6 @@ from datasets_catalog.base.workspace import HELD_OUT_FILE
 from datasets_catalog.catalog import activity
 from datasets_catalog.ingest.job import run_job
 from datasets_catalog.ingest.thresholds import Thresholds
-from flows.config.configuration import configure
-from flows.config.project import Project
-from flows.stages.extraction import extraction_stage
 from silence_detector.detector import Detector
 from silence_detector.miner import DetectorMiner, detector_id
 from tests.extraction.support import (

@@ -113,7 +113,7 @@ def test_a_second_writer_is_refused(workspace, album, detector):
 def test_a_signal_ends_a_run_without_waiting_for_its_work(workspace, tmp_path, detector, stop):
     path = write_song(tmp_path / "music" / "hangs.wav", 0, seconds=1)
     arguments = extract_arguments(workspace, path.parent, detector)
-    with started("-m", "flows", *arguments, "--set", "extraction.timeout_s=900") as run:
+    with started("-m", "tacet_demucs", *arguments, "--set", "extraction.timeout_s=900") as run:
         children = wait_for(psutil.Process(run.pid).children)
         if stop == "Ctrl-C":
             os.killpg(run.pid, signal.SIGINT)

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import soundfile
+from tacet_demucs.flows.config.configuration import configure
+from tacet_demucs.flows.config.project import Project
 
 from datasets_catalog.catalog.stored_stems import StoredStems
 from datasets_catalog.workers.device_errors import DeviceError
-from flows.config.configuration import configure
-from flows.config.project import Project
 from tests.extraction.gpu import SmallGpu
 from tests.extraction.support import by_name, label_with, refusing, song, write_song
 

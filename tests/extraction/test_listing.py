@@ -6,14 +6,14 @@ import shutil
 import unicodedata
 
 import pytest
+from tacet_demucs.flows.config.configuration import configure
+from tacet_demucs.flows.pipeline import extract_flow
+from tacet_demucs.flows.report.jobs import extraction_text
 
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.ingest.job import run_job
 from datasets_catalog.unlabeled.folder import FolderCollection
 from datasets_catalog.unlabeled.scan import scan
-from flows.config.configuration import configure
-from flows.pipeline import extract_flow
-from flows.report.jobs import extraction_text
 from tests.extraction.support import (
     SharedWorker,
     by_name,

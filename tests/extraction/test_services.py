@@ -8,12 +8,12 @@ import httpx
 import psutil
 import pytest
 from prefect.flows import load_flow_from_entrypoint
+from tacet_demucs.flows.config.configuration import configure
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.orchestration import dask_runner, runners
+from tacet_demucs.flows.scheduling import make_deployment, scheduled_flow
 
 from datasets_catalog.base.errors import TacetError, UsageError
-from flows.config.configuration import configure
-from flows.config.project import Project
-from flows.orchestration import dask_runner, runners
-from flows.scheduling import make_deployment, scheduled_flow
 from tacet_training.settings import ComputeSettings
 from tests.extraction.support import (
     ROOT,
@@ -135,7 +135,7 @@ def test_a_schedule_mines_and_shows_its_work(server, workspace, music, detector)
     write_song(music / "fails its batch once.flac", 9)
     settings = {"data.detector": detector, "compute.workers": 1}
     configure(workspace, preset="cpu", unlabeled=music, overrides=settings)
-    command = ("-m", "flows", "schedule", workspace, "--cron", "0 2 1 1 *")
+    command = ("-m", "tacet_demucs", "schedule", workspace, "--cron", "0 2 1 1 *")
     env = server.env | {"PREFECT_RUNNER_POLL_FREQUENCY": "1"}
     with started(*command, "--timezone", "Asia/Tokyo", env=env) as serving:
         (deployment,) = wait_for(lambda: server.post("deployments/filter"))
@@ -209,7 +209,7 @@ def test_the_example_deploys_and_a_worker_recovers_from_a_kill(
 
 @pytest.mark.services
 def test_a_server_that_restarts_costs_no_work(server, workspace, album, detector, unbroken):
-    command = ("-m", "flows", *extract_arguments(workspace, album, detector))
+    command = ("-m", "tacet_demucs", *extract_arguments(workspace, album, detector))
     with started(*command, env=server.env) as process:
         log = []
 
@@ -254,8 +254,8 @@ def test_prefect_is_imported_only_where_it_may_have_a_server(
     (tmp_path / ".prefect").mkdir()
     program = (
         "import os, sys; del os.environ['PREFECT_PROFILES_PATH']\n"
-        "import flows.orchestration.runners\n"
-        "from flows.orchestration.presence import has_server\n"
+        "import tacet_demucs.flows.orchestration.runners\n"
+        "from tacet_demucs.flows.orchestration.presence import has_server\n"
         "print(has_server(), 'prefect' in sys.modules)"
     )
     with dead_port() as port:

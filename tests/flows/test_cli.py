@@ -5,10 +5,9 @@ import sys
 from importlib.metadata import version
 
 import pytest
+from tacet_demucs.flows.cli import app
 from typer.main import get_command
 from typer.testing import CliRunner
-
-from flows.cli import app
 
 COMMANDS = get_command(app).commands
 
@@ -29,7 +28,7 @@ def test_each_command_shows_an_example_that_parses(name):
 def test_the_commands_that_only_report_import_no_slow_library(finished, tmp_path):
     code = f"""
 import sys
-from flows.cli import app
+from tacet_demucs.flows.cli import app
 for command in ("status", "history", "settings"):
     app([command, {str(shutil.copytree(finished, tmp_path / "ws"))!r}], standalone_mode=False)
 print({{"torch", "prefect", "matplotlib", "scipy.signal", "scipy.stats"}} & sys.modules.keys())
@@ -39,5 +38,5 @@ print({{"torch", "prefect", "matplotlib", "scipy.signal", "scipy.stats"}} & sys.
 
 def test_the_command_line_imports_nothing_heavy():
     heavy = ("numpy", "torch", "pandas", "av", "prefect", "pydantic")
-    code = f"import sys, flows.cli; print([name for name in {heavy} if name in sys.modules])"
+    code = f"import sys, tacet_demucs.flows.cli; print([name for name in {heavy} if name in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"

@@ -3,11 +3,11 @@ import shutil
 
 import pytest
 import torch
+from tacet_demucs.flows.cli import app
+from tacet_demucs.flows.doctor import checkup
 
-from flows import configure
-from flows.cli import app
-from flows.doctor import checkup
 from separator.models.band_masker.network import MaskNetwork
+from tacet_demucs import configure
 from tacet_training.optimization import Learner
 from tests import bands
 

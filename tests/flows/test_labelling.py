@@ -9,14 +9,14 @@ import pandas as pd
 import pytest
 import soundfile
 import torch
+from tacet_demucs.flows.cli import app
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.report.page import render_page
 
-import flows
+import tacet_demucs
 from datasets_catalog import Catalog
 from datasets_catalog.audio.decoding import read_standard
 from datasets_catalog.base.errors import DataError
-from flows.cli import app
-from flows.config.project import Project
-from flows.report.page import render_page
 from separator import load_separator
 from separator.teaching.teacher import confidence
 from tests import bands
@@ -100,18 +100,18 @@ def test_from_mp3s_and_a_model_to_a_data_set_that_demucs_reads(mp3s, tmp_path, d
 
 
 def test_only_what_is_new_is_labelled_and_one_bad_file_stops_nothing(labelled, mp3s):
-    assert not flows.label_flow(labelled)["ran"]
+    assert not tacet_demucs.label_flow(labelled)["ran"]
     stems = {path: path.stat().st_mtime_ns for path in labelled.glob("pseudo-stems/**/*.ogg")}
     (mp3s / "a.mp3").rename(mp3s / "moved.mp3")
     shutil.copy(mp3s / "b.mp3", mp3s / "copy.mp3")
     (mp3s / "bad.mp3").write_bytes(b"no music" * 100)
     bands.write_track(mp3s / "new.flac", 3, 2)
-    assert flows.label_flow(labelled)["statuses"] == {"ok": 3, "duplicate": 1, "failed": 1}
+    assert tacet_demucs.label_flow(labelled)["statuses"] == {"ok": 3, "duplicate": 1, "failed": 1}
     assert {path: path.stat().st_mtime_ns for path in stems} == stems and len(stems) == 2
     names = {path.rpartition("/")[2] for path in Catalog(labelled).segments()["path"]}
     assert names == {"moved.mp3", "b.mp3", "new.flac"}
     (mp3s / "moved.mp3").unlink()
-    flows.label_flow(labelled)
+    tacet_demucs.label_flow(labelled)
     assert len(list(labelled.glob("pseudo-stems/**/*.ogg"))) == 3
     tacet("prune", labelled)
     assert len(list(labelled.glob("pseudo-stems/**/*.ogg"))) == 2
@@ -124,7 +124,7 @@ def test_a_killed_labelling_is_completed_by_the_next(labelled):
     for path in (unfinished, *labelled.glob("pseudo-stems/*/*.parquet")):
         path.unlink()
     shutil.rmtree(labelled / "catalog/segments")
-    flows.label_flow(labelled)
+    tacet_demucs.label_flow(labelled)
     pd.testing.assert_frame_equal(Catalog(labelled).segments(), before)
     assert (done.parent / "vocals.ogg").stat().st_mtime_ns == stamp
 
@@ -134,13 +134,13 @@ def test_the_disk_limit_holds(labelled, caplog):
         return sum(p.stat().st_size for p in labelled.glob("pseudo-stems/*/*/*/*.[mo]*"))
 
     limit = used() - 1000
-    flows.configure(labelled, overrides={"teacher.max_disk_gb": limit / 1e9})
-    assert flows.label_flow(labelled)["statuses"] == {"ok": 1, "no_room": 1}
+    tacet_demucs.configure(labelled, overrides={"teacher.max_disk_gb": limit / 1e9})
+    assert tacet_demucs.label_flow(labelled)["statuses"] == {"ok": 1, "no_room": 1}
     tacet("prune", labelled)
     assert 0 < used() <= limit and "raise teacher.max_disk_gb" in caplog.text
-    flows.configure(labelled, overrides={"teacher.max_disk_gb": 1e-6})
+    tacet_demucs.configure(labelled, overrides={"teacher.max_disk_gb": 1e-6})
     with pytest.raises(DataError, match="2 no_room"):
-        flows.label_flow(labelled)
+        tacet_demucs.label_flow(labelled)
     assert len(Catalog(labelled).segments())
 
 
@@ -150,7 +150,7 @@ def test_a_test_song_is_left_out_and_valid_has_real_stems(mp3s, tmp_path):
     bands.write_track(mp3s / "the test song.flac", 12, 8)
     ws, inputs = tmp_path / "ws", ("--musdb", tmp_path / "musdb", "--unlabeled", mp3s)
     tacet("label", ws, *TINY, *inputs, *teacher(bands.TWO))
-    assert flows.label_flow(ws)["statuses"] == {"ok": 2, "test_overlap": 1}
+    assert tacet_demucs.label_flow(ws)["statuses"] == {"ok": 2, "test_overlap": 1}
     tacet("export", ws, "--out", tmp_path / "out", "--layout=stems", "--sample=1")
     [song] = (tmp_path / "out/valid").iterdir()
     real = bands.stems({"a": 10, "b": 11}[song.name], 8)
@@ -186,7 +186,7 @@ def test_the_plan_of_extract_counts_the_stems_that_it_keeps(mp3s, capsys, miner,
     workspace = mp3s.parent / "ws"
     models = {"teacher": bands.TWO, "miner": miner}
     overrides = {f"{k}.{key}": v for k, v in models.items() for key in ("model", "trust_class")}
-    flows.configure(workspace, preset="demo", unlabeled=[mp3s], overrides=overrides)
+    tacet_demucs.configure(workspace, preset="demo", unlabeled=[mp3s], overrides=overrides)
     tacet("extract", workspace, "--dry-run")
     work, _, rest = capsys.readouterr().out.partition("Disk needed")
     disk = rest.splitlines()[0]

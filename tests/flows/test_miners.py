@@ -7,15 +7,15 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from tacet_demucs.flows.cli import app
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.report.page import render_page
+from tacet_demucs.flows.report.purity import Purity
 
-import flows
+import tacet_demucs
 from datasets_catalog import Catalog
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.ingest.thresholds import Thresholds
-from flows.cli import app
-from flows.config.project import Project
-from flows.report.page import render_page
-from flows.report.purity import Purity
 from separator.teaching.miner import level_of, steadied, sureness
 from tests import bands
 from tests.statuses import statuses_of
@@ -69,12 +69,12 @@ def test_a_model_alone_mines_the_sources_that_it_has(collection, tmp_path, capsy
     assert set(pd.read_parquet(ws / "catalog/excerpts")["miner"]) == {"separator"}
     assert "100.0%" not in render_page(Project.open(ws))
 
-    flows.configure(ws, overrides={"miner.level_db": -80, "extraction.excerpt_s": 6.0})
-    again = flows.extract_flow(ws)
+    tacet_demucs.configure(ws, overrides={"miner.level_db": -80, "extraction.excerpt_s": 6.0})
+    again = tacet_demucs.extract_flow(ws)
     assert again["ran"] and again["analysed"] == 0
 
-    flows.configure(ws, overrides=with_miner(bands.TWO) | {"miner.level_db": -30})
-    assert flows.extract_flow(ws)["analysed"] == 1
+    tacet_demucs.configure(ws, overrides=with_miner(bands.TWO) | {"miner.level_db": -30})
+    assert tacet_demucs.extract_flow(ws)["analysed"] == 1
     assert spans(ws) == {"vocals": (6, 13)}
 
 
@@ -83,10 +83,10 @@ def test_labelled_songs_calibrate_the_level_and_are_named(collection, tmp_path):
         bands.write_song(tmp_path / "stems" / f"Song {seed}", seed, 13, [("vocals", 0, 12)])
     overrides = with_miner(bands.FOUR) | {"miner.highest_level_db": -25}
     ws = tmp_path / "ws"
-    flows.configure(
+    tacet_demucs.configure(
         ws, preset="cpu", stems=tmp_path / "stems", unlabeled=collection, overrides=overrides
     )
-    flows.extract_flow(ws)
+    tacet_demucs.extract_flow(ws)
     found = Thresholds.load(ws / "miner").sources
     assert level_of(found["vocals"].threshold) == pytest.approx(-25)
     assert level_of(found["bass"].threshold) == pytest.approx(-25)  # from the muted songs
@@ -95,7 +95,7 @@ def test_labelled_songs_calibrate_the_level_and_are_named(collection, tmp_path):
     assert "not measured" in rows["bass"]
     assert "Song 2; Song 3" in Purity.of(Project.open(ws)).basis
     stems = shutil.move(tmp_path / "stems", tmp_path / "away")  # as on a machine that only extracts
-    assert not flows.extract_flow(ws)["ran"]
+    assert not tacet_demucs.extract_flow(ws)["ran"]
 
     tacet("calibrate", ws, "--stems", stems, "--set=calibration.min_songs=3")
     assert all(found.threshold is None for found in Thresholds.load(ws / "miner").sources.values())
@@ -108,8 +108,8 @@ def test_a_miner_that_the_labelled_songs_refute_mines_nothing(collection, tmp_pa
         bands.write(tmp_path / f"stems/Song {seed}/drums.wav", song["drums"])
     ws = tmp_path / "ws"
     folders = {"stems": tmp_path / "stems", "unlabeled": collection}
-    flows.configure(ws, preset="cpu", overrides=with_miner(bands.TWO), **folders)
-    flows.extract_flow(ws)
+    tacet_demucs.configure(ws, preset="cpu", overrides=with_miner(bands.TWO), **folders)
+    tacet_demucs.extract_flow(ws)
     assert Thresholds.load(ws / "miner").sources["vocals"].threshold is None and not spans(ws)
 
 
@@ -117,9 +117,11 @@ def test_the_demos_detector_on_other_music_warns_and_claims_no_purity(
     finished, collection, tmp_path, caplog
 ):
     ws = tmp_path / "ws"
-    flows.configure(ws, preset="cpu", unlabeled=collection, overrides={"data.detector": finished})
+    tacet_demucs.configure(
+        ws, preset="cpu", unlabeled=collection, overrides={"data.detector": finished}
+    )
     with caplog.at_level(logging.WARNING):
-        flows.extract_flow(ws)
+        tacet_demucs.extract_flow(ws)
     assert "trained on the demo's synthetic music" in caplog.text
     purity = Purity.of(Project.open(ws))
     assert "purity on real music is not measured" in purity.basis
@@ -129,8 +131,8 @@ def test_the_demos_detector_on_other_music_warns_and_claims_no_purity(
     for seed in (2, 3):
         bands.write_song(tmp_path / "stems" / f"Song {seed}", seed, 6)
     before = (finished / "detector/thresholds.json").read_bytes()
-    flows.configure(ws, stems=tmp_path / "stems")
-    flows.extract_flow(ws)
+    tacet_demucs.configure(ws, stems=tmp_path / "stems")
+    tacet_demucs.extract_flow(ws)
     assert Purity.of(Project.open(ws)).thresholds.songs == ["Song 2", "Song 3"]
     assert (finished / "detector/thresholds.json").read_bytes() == before
 
@@ -139,7 +141,7 @@ def test_thresholds_of_another_detector_are_refused(workspace):
     path = workspace / "detector/thresholds.json"
     path.write_text(json.dumps(json.loads(path.read_text()) | {"detector_id": "other"}))
     with pytest.raises(DataError, match="another model"):
-        flows.extract_flow(workspace)
+        tacet_demucs.extract_flow(workspace)
 
 
 def test_mining_with_the_run_that_learns_from_it_comes_to_rest(workspace):
@@ -157,13 +159,13 @@ def test_mining_with_the_run_that_learns_from_it_comes_to_rest(workspace):
 
 def test_baseline_as_the_miner_is_trained_first_and_once(workspace):
     shutil.rmtree(workspace / "separators/baseline")
-    flows.configure(workspace, overrides={"miner.kind": "separator"})
-    assert flows.extract_flow(workspace)["analysed"] == 3
-    flows.configure(workspace, overrides={"separator.seed": 1})  # it is now stale
-    assert not flows.extract_flow(workspace)["ran"]
+    tacet_demucs.configure(workspace, overrides={"miner.kind": "separator"})
+    assert tacet_demucs.extract_flow(workspace)["analysed"] == 3
+    tacet_demucs.configure(workspace, overrides={"separator.seed": 1})  # it is now stale
+    assert not tacet_demucs.extract_flow(workspace)["ran"]
     order = [each.stage for each in statuses_of(workspace)]
     assert order[:4] == ["train/baseline", "calibrate", "extract", "train/remix"]
-    flows.train_detector_flow(workspace)
+    tacet_demucs.train_detector_flow(workspace)
     assert Project.open(workspace).settings.miner.kind == "detector"
 
 
@@ -188,8 +190,8 @@ def test_swapped_and_leaking_stems_are_found(tmp_path, capsys):
 
 def test_extract_warns_of_a_detectors_stale_thresholds(finished, tmp_path, caplog):
     ws = shutil.copytree(finished, tmp_path / "ws")
-    flows.extract_flow(ws)
+    tacet_demucs.extract_flow(ws)
     assert "thresholds are stale" not in caplog.text
-    flows.configure(ws, overrides={"calibration.precision": 0.99})
-    flows.extract_flow(ws)
+    tacet_demucs.configure(ws, overrides={"calibration.precision": 0.99})
+    tacet_demucs.extract_flow(ws)
     assert "thresholds are stale, as calibration.precision changed" in caplog.text

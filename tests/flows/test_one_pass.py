@@ -5,11 +5,11 @@ import logging
 
 import pandas as pd
 import pytest
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.execution import run_command
 
 from datasets_catalog import Catalog
 from datasets_catalog.base.errors import TacetError
-from flows.config.project import Project
-from flows.execution import run_command
 from separator.loading.model_file import save_separator
 from separator.models.registry import build_model
 from separator.models.settings import ModelSettings

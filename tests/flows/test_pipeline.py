@@ -5,15 +5,15 @@ import shutil
 import pandas as pd
 import pytest
 import torch
+from tacet_demucs.flows.config.configuration import open_workspace
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.config.remembering import load_settings
+from tacet_demucs.flows.experiments.comparison import comparisons
 
-import flows
+import tacet_demucs
 from datasets_catalog.base.errors import MissingStageError, UsageError
 from datasets_catalog.demo.music import write_demo_music
 from datasets_catalog.ingest.thresholds import Thresholds
-from flows.config.configuration import open_workspace
-from flows.config.project import Project
-from flows.config.remembering import load_settings
-from flows.experiments.comparison import comparisons
 from separator.loading.model_file import load_separator
 from tacet_training.curves import read_curves
 from tacet_training.loop import TrainingStoppedError
@@ -74,9 +74,9 @@ def test_a_moved_workspace_does_no_work(workspace):
 
 def test_status_names_what_changed_and_what_follows(workspace):
     assert {each.state for each in states(workspace).values()} == {"done"}
-    flows.configure(workspace, overrides={"compute.loader_threads": 2})
+    tacet_demucs.configure(workspace, overrides={"compute.loader_threads": 2})
     assert {each.state for each in states(workspace).values()} == {"done"}
-    flows.configure(workspace, overrides={"calibration.precision": 0.9})
+    tacet_demucs.configure(workspace, overrides={"calibration.precision": 0.9})
     found = {
         each["stage"]: each for each in json.loads(tacet("status", workspace, "--json").stdout)
     }
@@ -99,14 +99,16 @@ def test_a_dry_run_counts_the_papers_parameters_and_writes_nothing(music, tmp_pa
 @pytest.mark.parametrize(
     ("flow", "earlier"),
     [
-        (flows.calibrate_flow, "tacet train-detector"),
-        (flows.extract_flow, "tacet train-detector"),
-        (flows.train_flow, "tacet extract"),
-        (flows.evaluate_flow, "tacet train"),
+        (tacet_demucs.calibrate_flow, "tacet train-detector"),
+        (tacet_demucs.extract_flow, "tacet train-detector"),
+        (tacet_demucs.train_flow, "tacet extract"),
+        (tacet_demucs.evaluate_flow, "tacet train"),
     ],
 )
 def test_a_stage_names_the_earlier_command(music, tmp_path, flow, earlier):
-    flows.configure(tmp_path, preset="demo", musdb=music / "musdb", unlabeled=[music / "unlabeled"])
+    tacet_demucs.configure(
+        tmp_path, preset="demo", musdb=music / "musdb", unlabeled=[music / "unlabeled"]
+    )
     with pytest.raises(MissingStageError, match=earlier):
         flow(tmp_path)
 
@@ -126,17 +128,19 @@ def test_mistakes_get_one_sentence_and_a_status(music, tmp_path):
 
 def test_with_no_threshold_nothing_is_mined_and_remix_is_not_trained(workspace, caplog):
     shutil.rmtree(workspace / "separators" / "remix")
-    flows.configure(workspace, overrides={"calibration.rule": "safe", "calibration.min_songs": 9})
+    tacet_demucs.configure(
+        workspace, overrides={"calibration.rule": "safe", "calibration.min_songs": 9}
+    )
     with caplog.at_level(logging.WARNING):
-        results = flows.run_flow(workspace)
+        results = tacet_demucs.run_flow(workspace)
     assert "No excerpts without vocals" in caplog.text and "remix is not trained" in caplog.text
     assert list(results["train"]) == ["baseline"]
     assert pd.read_parquet(workspace / "catalog" / "excerpts").empty
 
 
 def test_without_a_stem_set_calibration_uses_the_validation_songs(workspace):
-    flows.configure(workspace, overrides={"data.stems": ""})
-    flows.calibrate_flow(workspace)
+    tacet_demucs.configure(workspace, overrides={"data.stems": ""})
+    tacet_demucs.calibrate_flow(workspace)
     thresholds = Thresholds.load(workspace / "detector")
     trained = read_description(workspace / "detector", "detector")["provenance"]["songs"]
     assert "validation songs" in thresholds.calibrated_on
@@ -149,8 +153,8 @@ def test_weak_labels_calibrate_only_the_sources_that_they_mention(workspace, mus
     labels = tmp_path / "labels.csv"
     line = f'"{row.path}",{row.source},{row.start_s},{row.start_s + 5},no'
     labels.write_text(f"path,source,start,end,present\n{line}\n")
-    flows.configure(workspace, overrides={"data.stems": "", "data.weak_labels": labels})
-    flows.calibrate_flow(workspace)
+    tacet_demucs.configure(workspace, overrides={"data.stems": "", "data.weak_labels": labels})
+    tacet_demucs.calibrate_flow(workspace)
     found = Thresholds.load(workspace / "detector").sources
     assert found[row.source].silent_s >= 4
     assert found[row.source].precision.value >= 0.8
@@ -172,7 +176,7 @@ def test_a_named_run_fine_tunes_on_filtered_excerpts_beside_the_others(workspace
     tuned, start = (load_separator(workspace / "separators" / n) for n in ("tuned", "baseline"))
     torch.testing.assert_close(tuned.state_dict(), start.state_dict(), atol=1e-4, rtol=0)
     assert states(workspace)["train/remix"].state == "done"
-    assert list(flows.evaluate_flow(workspace)) == [
+    assert list(tacet_demucs.evaluate_flow(workspace)) == [
         "floor",
         "baseline",
         "remix",
@@ -184,26 +188,28 @@ def test_a_named_run_fine_tunes_on_filtered_excerpts_beside_the_others(workspace
 
 
 def test_a_run_may_not_overwrite_the_model_that_it_starts_from(workspace):
-    flows.configure(workspace, overrides={"separator.init": workspace / "separators" / "remix"})
+    tacet_demucs.configure(
+        workspace, overrides={"separator.init": workspace / "separators" / "remix"}
+    )
     with pytest.raises(UsageError, match="--name"):
-        flows.train_flow(workspace)
+        tacet_demucs.train_flow(workspace)
 
 
 def test_an_unfinished_run_keeps_its_snapshot_when_the_catalog_changes(workspace, monkeypatch):
     def stop(*arguments):
         raise TrainingStoppedError
 
-    flows.configure(workspace, name="slow")
+    tacet_demucs.configure(workspace, name="slow")
     with monkeypatch.context() as patch, pytest.raises(TrainingStoppedError):
         patch.setattr("separator.train.trainer.fit", stop)
-        flows.train_flow(workspace, "slow")
+        tacet_demucs.train_flow(workspace, "slow")
     before = provenance(workspace, "remix")["snapshot"]
-    flows.configure(workspace, overrides={"extraction.excerpt_s": 39})
-    flows.extract_flow(workspace)
+    tacet_demucs.configure(workspace, overrides={"extraction.excerpt_s": 39})
+    tacet_demucs.extract_flow(workspace)
     assert len(pd.read_parquet(workspace / "catalog" / "excerpts")) < sum(
         before["excerpts"].values()
     )
-    flows.train_flow(workspace, "slow")
+    tacet_demucs.train_flow(workspace, "slow")
     assert provenance(workspace, "slow")["snapshot"] == before
 
 
@@ -222,8 +228,8 @@ def test_the_whole_pipeline_with_other_sources(music, tmp_path, sources):
         "unlabeled": [music / "unlabeled"],
     }
     overrides = tiny_overrides() | {"data.sources": sources}
-    flows.configure(workspace, preset="demo", overrides=overrides, **folders)
-    results = flows.run_flow(workspace)
+    tacet_demucs.configure(workspace, preset="demo", overrides=overrides, **folders)
+    results = tacet_demucs.run_flow(workspace)
     assert load_separator(workspace / "separators" / "remix").sources == sources
     assert set(results["evaluate"]["remix"]) == {*sources, "all_mean", "all_median"}
     assert set(results["extract"]["mined"]) <= set(sources) - {"other", "accompaniment"}

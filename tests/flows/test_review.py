@@ -7,19 +7,19 @@ import threading
 import httpx
 import pandas as pd
 import pytest
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.report.page import render_page
+from tacet_demucs.flows.report.review import Findings
+from tacet_demucs.flows.review.page import Page
+from tacet_demucs.flows.review.server import ReviewServer
+from tacet_demucs.flows.review.session import Review
 
 from benchmarks.listener import trial
 from datasets_catalog import Catalog
 from datasets_catalog.base.errors import DataError, UsageError
 from datasets_catalog.calibration.answers import changing_answers
 from datasets_catalog.workers.runner import LocalRunner
-from flows import configure, extract_flow
-from flows.config.project import Project
-from flows.report.page import render_page
-from flows.report.review import Findings
-from flows.review.page import Page
-from flows.review.server import ReviewServer
-from flows.review.session import Review
+from tacet_demucs import configure, extract_flow
 from tests import bands
 from tests.browser import chromium_page
 from tests.extraction.support import SharedWorker

@@ -7,14 +7,14 @@ import shutil
 import pandas as pd
 import pytest
 import torch
+from tacet_demucs.flows.cli import app
+from tacet_demucs.flows.config.layers import preset_settings
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.experiments.runs import planned_run
+from tacet_demucs.flows.stages import self_teaching
 
-import flows
+import tacet_demucs
 from datasets_catalog.base.errors import TacetError, UsageError
-from flows.cli import app
-from flows.config.layers import preset_settings
-from flows.config.project import Project
-from flows.experiments.runs import planned_run
-from flows.stages import self_teaching
 from separator import load_separator
 from tacet_training.model_files import read_description
 from tests import bands
@@ -40,23 +40,25 @@ def test_one_seed_is_not_enough_and_more_are_trained_once(workspace, tacet):
     assert found["low_db"] < found["gain_db"] < found["high_db"]
     assert found["verdict"] == "no difference" and len(found["sources"]) == 4
     assert (after := models(workspace)).keys() - before.keys() == {"baseline@1", "remix@1"}
-    assert flows.compare_flow(workspace, 2)["remix"] == found and models(workspace) == after
+    assert tacet_demucs.compare_flow(workspace, 2)["remix"] == found and models(workspace) == after
 
     scores = pd.read_parquet(workspace / "catalog/scores")
     sdr = scores.set_index(["run", "round", "seed", "song", "source"])["sdr_db"].unstack("run")
     assert len(sdr) == 2 * 3 * 4
     assert (sdr["remix"] - sdr["baseline"]).mean() == pytest.approx(found["gain_db"])
-    one = flows.compare_flow(workspace, 0, ["remix@1", "baseline"])["remix@1"]
+    one = tacet_demucs.compare_flow(workspace, 0, ["remix@1", "baseline"])["remix@1"]
     by_seed = sdr.groupby("seed").mean()
     assert one["gain_db"] == pytest.approx(by_seed["remix"][1] - by_seed["baseline"][0])
 
-    flows.configure(workspace, overrides={"separator.steps": 5})
-    flows.train_flow(workspace, "baseline")  # no longer what remix would be without the collection
+    tacet_demucs.configure(workspace, overrides={"separator.steps": 5})
+    tacet_demucs.train_flow(
+        workspace, "baseline"
+    )  # no longer what remix would be without the collection
     assert "remix: not enough evidence" in tacet("evaluate", workspace)
     before = models(workspace)
     assert "remix: not enough evidence" in tacet("compare", workspace)
     assert models(workspace) == before
-    assert flows.compare_flow(workspace)["remix"]["seeds"] == 1
+    assert tacet_demucs.compare_flow(workspace)["remix"]["seeds"] == 1
 
 
 def test_any_two_runs_are_compared_song_by_song(workspace, tacet):
@@ -105,7 +107,7 @@ def test_with_no_collection_train_gives_a_baseline(music, tacet, tmp_path):
 
 def test_a_control_is_a_run_of_its_own_only_if_no_other_is_that_already(tmp_path):
     def control(run, **overrides):
-        flows.configure(tmp_path, preset="demo", **overrides)
+        tacet_demucs.configure(tmp_path, preset="demo", **overrides)
         return planned_run(Project.open(tmp_path), run).control
 
     (tmp_path / "catalog/excerpts").mkdir(parents=True)
@@ -190,7 +192,7 @@ def test_a_student_and_its_control_go_on_from_the_baseline(workspace, tacet):
 def test_a_student_starts_anew_if_there_is_no_baseline_of_its_kind(workspace, changes, init, steps):
     musdb = Project.open(workspace).path(Project.open(workspace).settings.data.musdb)
     overrides = {"separator.steps": 100, "teacher.fine_tune_share": 0.6, **changes}
-    flows.configure(workspace / "new", preset="cpu", musdb=musdb, overrides=overrides)
+    tacet_demucs.configure(workspace / "new", preset="cpu", musdb=musdb, overrides=overrides)
     student = planned_run(project := Project.open(workspace / "new"), "student")
     for run in (student, planned_run(project, student.control)):
         assert (run.start, run.settings.steps) == (init, steps)
@@ -216,13 +218,13 @@ def test_self_teaching_goes_on_while_the_student_validates_better(workspace, mon
         "data.unlabeled.unlabeled": "",
         "separator.remix.probability": 0,
     }
-    flows.configure(workspace, unlabeled=workspace / "few", overrides=overrides)
-    flows.label_flow(workspace)
-    flows.train_flow(workspace)
+    tacet_demucs.configure(workspace, unlabeled=workspace / "few", overrides=overrides)
+    tacet_demucs.label_flow(workspace)
+    tacet_demucs.train_flow(workspace)
     assert len(teachers) == 2  # baseline, then the first student; the second is no better
     before = models(workspace)
-    assert not flows.label_flow(workspace)["ran"]
-    flows.train_flow(workspace)
+    assert not tacet_demucs.label_flow(workspace)["ran"]
+    tacet_demucs.train_flow(workspace)
     assert models(workspace) == before and len(list(workspace.glob("rounds/*/student"))) == 2
 
 

@@ -12,11 +12,11 @@ import pytest
 import soundfile
 import torch
 import webdataset
+from tacet_demucs.flows.cli import app
 from torch.utils.data import DataLoader, DistributedSampler
 
 from datasets_catalog.base.errors import DataError, FormatError, UsageError
 from datasets_catalog.workers.runner import LocalRunner
-from flows.cli import app
 from tacet_demucs import Catalog, RemixDataset, export_snapshot, separation_loss, verify_catalog
 from tests import bands
 from tests.extraction.support import SharedWorker

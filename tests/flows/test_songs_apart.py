@@ -6,19 +6,19 @@ import numpy as np
 import pandas as pd
 import pytest
 import soundfile
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.experiments.comparison import Comparison
+from tacet_demucs.flows.experiments.runs import planned_run
+from tacet_demucs.flows.report.comparison import comparison_text
+from tacet_demucs.flows.report.page import render_page
+from tacet_demucs.flows.report.results import Scores
+from tacet_demucs.flows.stages.calibration import calibration_stage
+from tacet_demucs.flows.stages.detector import detector_stage
+from tacet_demucs.flows.stages.evaluation import evaluation_stages
+from tacet_demucs.flows.stages.separator import separator_stage
 
-import flows
+import tacet_demucs
 from datasets_catalog.ingest.thresholds import Thresholds
-from flows.config.project import Project
-from flows.experiments.comparison import Comparison
-from flows.experiments.runs import planned_run
-from flows.report.comparison import comparison_text
-from flows.report.page import render_page
-from flows.report.results import Scores
-from flows.stages.calibration import calibration_stage
-from flows.stages.detector import detector_stage
-from flows.stages.evaluation import evaluation_stages
-from flows.stages.separator import separator_stage
 from tacet_training.model_files import read_description
 
 ONE_STEP = {
@@ -51,7 +51,7 @@ def project(music, tmp_path_factory):
     (root / "musdb/test/T2/bass.wav").write_bytes(b"")
     inputs = {name: root / name for name in ("musdb", "stems")}
     overrides = ONE_STEP | {"data.weak_labels": str(root / "weak/labels.csv")}
-    flows.configure(root / "ws", preset="demo", overrides=overrides, **inputs)
+    tacet_demucs.configure(root / "ws", preset="demo", overrides=overrides, **inputs)
     return Project.open(root / "ws")
 
 

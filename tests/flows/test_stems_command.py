@@ -1,9 +1,9 @@
 import json
 
 import typer
+from tacet_demucs.flows.commands.stems import stems
 from typer.testing import CliRunner
 
-from flows.commands.stems import stems
 from tests import bands
 
 

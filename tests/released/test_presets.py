@@ -2,10 +2,9 @@ import hashlib
 from pathlib import Path
 
 import pytest
-
-from flows.config import presets
-from flows.config.settings import Settings
-from flows.config.trees import flattened
+from tacet_demucs.flows.config import presets
+from tacet_demucs.flows.config.settings import Settings
+from tacet_demucs.flows.config.trees import flattened
 
 RELEASED = {1: "e6ce2e468731499e", 2: "083c025c1520c46f", 3: "e361bf33bff26eae"}
 

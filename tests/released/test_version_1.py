@@ -10,14 +10,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from tacet_demucs.flows.config.layers import preset_settings
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.config.trees import flattened
+from tacet_demucs.flows.stages.stage import settings_inputs
 
-from flows import configure
-from flows.config.layers import preset_settings
-from flows.config.project import Project
-from flows.config.trees import flattened
-from flows.stages.stage import settings_inputs
 from silence_detector import Detector
 from silence_detector.train.trainer import train_detector
+from tacet_demucs import configure
 from tacet_training.checkpoints import Checkpoints
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import flows
+import tacet_demucs
 from datasets_catalog import Catalog, verify_catalog
 from tests.command_line import tacet
 from tests.released.archives import VERSION_2
@@ -25,7 +25,7 @@ def old(tmp_path):
 
 def test_a_workspace_resumes_and_trains_nothing_that_was_done(old):
     assert len(Catalog(old).excerpts()) == 8 and not verify_catalog(old)
-    results = flows.run_flow(old)
+    results = tacet_demucs.run_flow(old)
     assert not results["train-detector"]["ran"] and not results["calibrate"]["ran"]
     assert results["extract"]["analysed"] == 0
     assert not results["train"]["baseline"]["ran"]
@@ -44,8 +44,8 @@ def test_an_unfinished_run_goes_on_from_its_checkpoint(old):
 def test_a_seed_gives_the_stored_losses(old):
     for folder in ("separators", "stages", "detector"):
         shutil.rmtree(old / folder)
-    flows.train_detector_flow(old)
-    flows.train_flow(old)
+    tacet_demucs.train_detector_flow(old)
+    tacet_demucs.train_flow(old)
     for folder in EXPECTED["losses"]:
         VERSION_2.assert_stored_losses(old, folder)
 
@@ -53,7 +53,7 @@ def test_a_seed_gives_the_stored_losses(old):
 def test_extraction_gives_the_stored_tables(old, tmp_path):
     stored = shutil.move(old / "catalog", tmp_path / "catalog")
     shutil.rmtree(old / "audio")
-    assert flows.extract_flow(old)["analysed"] == 2
+    assert tacet_demucs.extract_flow(old)["analysed"] == 2
 
     def table(catalog, name):
         rows = pd.read_parquet(catalog / name).drop(columns=["path", "mtime_ns"], errors="ignore")

@@ -11,7 +11,7 @@ import shutil
 import pandas as pd
 import pytest
 
-import flows
+import tacet_demucs
 from datasets_catalog import verify_catalog
 from tests.released.archives import VERSION_3
 from tests.statuses import statuses_of
@@ -37,7 +37,7 @@ def test_nothing_is_stale_and_nothing_is_done_again(old):
         "train/control",
         "train/stopped",
     }
-    results = flows.run_flow(old)
+    results = tacet_demucs.run_flow(old)
     assert results["extract"]["analysed"] == 0
     assert not results["calibrate"]["ran"] and not verify_catalog(old)
     assert {each.stage for each in statuses_of(old) if each.state != "done"} == {"train/stopped"}
@@ -46,7 +46,7 @@ def test_nothing_is_stale_and_nothing_is_done_again(old):
     pd.testing.assert_frame_equal(pd.read_parquet(old / "catalog/segments")[kept], segments[kept])
     assert (old / "tacet.toml").read_text() == (VERSION_3.files / "tacet.toml").read_text()
     for run, released in VERSION_3.expected["gains"].items():
-        now = flows.compare_flow(old)[run]
+        now = tacet_demucs.compare_flow(old)[run]
         assert {key: now[key] for key in released} == released
 
 
@@ -54,7 +54,7 @@ def test_an_unfinished_run_goes_on_from_its_checkpoint(old, caplog, monkeypatch)
     # Not through the root logger, whose handlers Prefect replaces when a process first uses it.
     monkeypatch.setattr(logging.getLogger("tacet_training.loop"), "handlers", [caplog.handler])
     with caplog.at_level(logging.INFO, "tacet_training.loop"):
-        flows.train_flow(old, "stopped")
+        tacet_demucs.train_flow(old, "stopped")
     assert "resuming after step 3 of 6" in caplog.text
     VERSION_3.assert_stored_losses(old, "separators/stopped")
 
@@ -63,5 +63,5 @@ def test_a_seed_gives_the_stored_losses(old):
     for folder in ("separators", "stages/train"):
         shutil.rmtree(old / folder)
     for name in ("baseline", "remix", "student", "control", "waves"):
-        flows.train_flow(old, name)
+        tacet_demucs.train_flow(old, name)
         VERSION_3.assert_stored_losses(old, f"separators/{name}")

@@ -6,6 +6,8 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 import torch
+from tacet_demucs.flows.config.layers import preset_settings
+from tacet_demucs.flows.doctor.trainings import SongPool
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -13,8 +15,6 @@ from benchmarks.memory import lstm_at_once
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
 from datasets_catalog.labelled.songs import DEFAULT_SOURCES
-from flows.config.layers import preset_settings
-from flows.doctor.trainings import SongPool
 from separator.inference.batches import Batches
 from separator.inference.separator import Separator
 from separator.models.settings import ARCHITECTURES, SMALL

@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from tacet_demucs.flows.config.project import Project
 
 from datasets_catalog.base.errors import DataError, UsageError
 from datasets_catalog.catalog.reader import Catalog
-from flows.config.project import Project
 from separator.models.settings import ARCHITECTURES, SMALL
 from separator.settings import AugmentationSettings, RemixSettings, SeparatorSettings
 from separator.train.data.augmentation import augmented

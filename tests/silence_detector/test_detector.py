@@ -4,11 +4,11 @@ import librosa.filters
 import numpy as np
 import pytest
 import torch
+from tacet_demucs.flows.config.project import Project
 
 from datasets_catalog.audio.volume import hop_power, relative_volume, silence_labels, window_power
 from datasets_catalog.labelled.crops import CropSampler
 from datasets_catalog.labelled.songs import DEFAULT_SOURCES
-from flows.config.project import Project
 from silence_detector.detector import Detector
 from silence_detector.experimental.reverb import reverberate
 from silence_detector.features.mel import mel_bank, moving_mean

@@ -5,8 +5,9 @@ import sys
 from functools import partial
 from pathlib import Path
 
+from tacet_demucs.flows.config.project import Project
+
 from datasets_catalog.base.errors import TacetError
-from flows.config.project import Project
 from separator.settings import SeparatorSettings
 from separator.train.data.pseudo_stems import PseudoSong
 from separator.train.trainer import SavedExcerpts, train_separator

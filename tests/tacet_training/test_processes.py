@@ -114,7 +114,7 @@ def test_tacet_train_under_torchrun_matches_one_process(finished, tmp_path):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     launcher += ["--master-addr=127.0.0.1", f"--master-port={port}"]
     result = subprocess.run(
-        [*launcher, "-m", "flows", "train", workspace, "--name", "again"],
+        [*launcher, "-m", "tacet_demucs", "train", workspace, "--name", "again"],
         capture_output=True,
         text=True,
         timeout=300,

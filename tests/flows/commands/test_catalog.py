@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import soundfile
+from tacet_demucs.flows.cli import app
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.experiments.runs import planned_run
+from tacet_demucs.flows.stages.extraction import extraction_stage
+from tacet_demucs.flows.stages.separator import separator_stage
 from typer.testing import CliRunner
 
 from datasets_catalog.base.errors import DataError, UsageError
 from datasets_catalog.catalog.reader import Catalog
 from datasets_catalog.catalog.tables import RUNS, TRACKS, VERDICTS
-from flows.cli import app
-from flows.config.project import Project
-from flows.experiments.runs import planned_run
-from flows.stages.extraction import extraction_stage
-from flows.stages.separator import separator_stage
 from tests.catalogs import (
     RATE,
     audio_path,

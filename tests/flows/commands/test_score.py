@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 import soundfile
 import typer
+from tacet_demucs.flows.commands.score import inspect, score, summarize
 from typer.testing import CliRunner
 
 from datasets_catalog.audio.decoding import read_audio
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.files import digest_file, write_record
 from datasets_catalog.labelled.songs import DEFAULT_SOURCES
-from flows.commands.score import inspect, score, summarize
 from separator.metrics.scores import read_scores
 
 RATE = 8000
@@ -142,7 +142,7 @@ def test_inspect_finds_the_mixture_beside_the_stems_or_at_its_origin(tmp_path, s
 
 def test_the_commands_import_nothing_heavy():
     code = (
-        "import sys, flows.commands.score, flows.commands.separate\n"
+        "import sys, tacet_demucs.flows.commands.score, tacet_demucs.flows.commands.separate\n"
         "print([name for name in ('numpy', 'torch', 'pandas', 'av') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"

@@ -7,11 +7,11 @@ import pytest
 import soundfile
 import torch
 import typer
+from tacet_demucs.flows.commands.separate import separate
 from typer.testing import CliRunner
 
 from datasets_catalog.base.errors import UsageError
 from datasets_catalog.labelled.songs import DEFAULT_SOURCES
-from flows.commands.separate import separate
 from separator.inference.separator import Separator
 from separator.loading.model_file import save_separator
 from separator.models.registry import build_model

@@ -7,27 +7,27 @@ from typing import Literal, get_args, get_origin
 import numpy as np
 import pytest
 import torch
+from tacet_demucs.flows.config.effects import why_idle
+from tacet_demucs.flows.config.keys import fields, path_of
+from tacet_demucs.flows.config.layers import Choices
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.config.settings_input import nested
+from tacet_demucs.flows.config.store import read_choices
+from tacet_demucs.flows.config.trees import merged, value_at
+from tacet_demucs.flows.dag import graph
+from tacet_demucs.flows.doctor.trainings import SongPool
+from tacet_demucs.flows.experiments.runs import WITHOUT_EFFECT
+from tacet_demucs.flows.stages.status import stage_statuses
 
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
 from datasets_catalog.labelled.songs import DEFAULT_SOURCES
-from flows import configure
-from flows.config.effects import why_idle
-from flows.config.keys import fields, path_of
-from flows.config.layers import Choices
-from flows.config.project import Project
-from flows.config.settings_input import nested
-from flows.config.store import read_choices
-from flows.config.trees import merged, value_at
-from flows.dag import graph
-from flows.doctor.trainings import SongPool
-from flows.experiments.runs import WITHOUT_EFFECT
-from flows.stages.status import stage_statuses
 from separator.models.settings import ARCHITECTURES
 from separator.settings import SeparatorSettings
 from separator.train.data.pseudo_stems import PseudoSong
 from separator.train.data.sampler import Material
 from separator.train.trainer import prepare
+from tacet_demucs import configure
 from tacet_training.optimization import Learner, total_steps
 from tests import bands
 

@@ -6,18 +6,18 @@ from concurrent.futures import ThreadPoolExecutor
 from threading import Barrier
 
 import pytest
+from tacet_demucs.flows.config.configuration import open_workspace
+from tacet_demucs.flows.config.layers import preset_settings
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.config.remembering import remembering
+from tacet_demucs.flows.config.request import Request
+from tacet_demucs.flows.config.settings import LATEST_REVISION
+from tacet_demucs.flows.experiments.runs import planned_run
 
 from datasets_catalog.base.errors import DataError, MissingStageError, UsageError
-from flows import configure
-from flows.config.configuration import open_workspace
-from flows.config.layers import preset_settings
-from flows.config.project import Project
-from flows.config.remembering import remembering
-from flows.config.request import Request
-from flows.config.settings import LATEST_REVISION
-from flows.experiments.runs import planned_run
 from separator.loading.model_file import save_separator
 from separator.models.registry import build_model
+from tacet_demucs import configure
 
 
 @pytest.fixture

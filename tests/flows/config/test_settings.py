@@ -2,15 +2,15 @@ import subprocess
 import sys
 
 import pytest
+from tacet_demucs.flows.config.configuration import open_workspace
+from tacet_demucs.flows.config.keys import fields
+from tacet_demucs.flows.config.layers import preset_settings
+from tacet_demucs.flows.config.remembering import load_settings
+from tacet_demucs.flows.config.settings import PRESETS
+from tacet_demucs.flows.config.settings_input import parse_assignment
 
 from datasets_catalog.base.errors import FormatError, UsageError
-from flows import configure
-from flows.config.configuration import open_workspace
-from flows.config.keys import fields
-from flows.config.layers import preset_settings
-from flows.config.remembering import load_settings
-from flows.config.settings import PRESETS
-from flows.config.settings_input import parse_assignment
+from tacet_demucs import configure
 
 
 def set_in(workspace, *assignments, **options):
@@ -123,7 +123,7 @@ def test_a_newer_workspace_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("code", "absent"),
     [
-        ("import flows.cli", {"torch", "numpy", "pandas", "prefect"}),
+        ("import tacet_demucs.flows.cli", {"torch", "numpy", "pandas", "prefect"}),
         ("from datasets_catalog import *", {"torch", "prefect"}),
         (
             "from separator import *; from silence_detector import *",

@@ -4,10 +4,10 @@ import statistics
 
 import pandas as pd
 import pytest
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.report.stage import report_stage
 
 from datasets_catalog.catalog.tables import TRACKS
-from flows.config.project import Project
-from flows.report.stage import report_stage
 from tests.browser import chromium_page
 from tests.catalogs import write_frame
 

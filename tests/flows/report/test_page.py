@@ -4,16 +4,16 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.report.answer import answer_section
+from tacet_demucs.flows.report.listening import choose_excerpts, separation_section
+from tacet_demucs.flows.report.page import render_page
+from tacet_demucs.flows.report.plots import band_levels_db
+from tacet_demucs.flows.report.stage import report_stage
 
 from datasets_catalog.base.files import write_record
 from datasets_catalog.catalog.reader import Catalog
 from datasets_catalog.catalog.tables import RUNS, TRACKS
-from flows.config.project import Project
-from flows.report.answer import answer_section
-from flows.report.listening import choose_excerpts, separation_section
-from flows.report.page import render_page
-from flows.report.plots import band_levels_db
-from flows.report.stage import report_stage
 from separator.loading.model_file import load_separator
 from tacet_training.model_files import load_weights, save_weights
 from tests.catalogs import RATE, excerpt_id, write_catalog, write_excerpts, write_frame
@@ -114,7 +114,7 @@ def test_a_users_class_runs_only_if_the_settings_name_it(root, monkeypatch):
     save_weights(path, "separator", {}, {**description, "settings": {"model": name}})
     assert load_separator(path, name).settings.is_custom
     shutil.rmtree(root / "separators/baseline")
-    monkeypatch.setattr("flows.report.songs._TEST_SONGS", 1)
+    monkeypatch.setattr("tacet_demucs.flows.report.songs._TEST_SONGS", 1)
     assert name in separation_section(Project.open(root))["problems"]["remix"]
     *_, caution = answer_section(Project.open(root))["cautions"]
     assert "remix has been trained again" in caution

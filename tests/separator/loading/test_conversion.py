@@ -5,9 +5,9 @@ import pytest
 import torch
 import yaml
 from demucs.pretrained import get_model
+from tacet_demucs.flows.cli import app
 
 from datasets_catalog.base.errors import UsageError
-from flows.cli import app
 from separator.loading.model_file import save_separator
 from separator.models.registry import build_model
 from separator.models.settings import SMALL, ModelSettings
