@@ -1,20 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-PACKAGES := datasets_catalog flows separator silence_detector tacet_demucs tacet_training
+# The tests start hundreds of processes. Under PYTHONDONTWRITEBYTECODE each would compile tacet anew.
+PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 LOWEST := build/lowest
-QUICK ?= tests/datasets_catalog/audio tests/datasets_catalog/catalog tests/extraction/test_listing.py \
-	tests/tacet_training/test_loop.py tests/flows/test_cli.py tests/flows/test_pipeline.py
+CORE_TESTS ?= tests/datasets_catalog/audio tests/datasets_catalog/catalog tests/test_paper_pipeline.py
 
-.PHONY: demo test test-gpu test-lowest lint
+.PHONY: demo test test-slow test-all test-gpu test-lowest lint
 
 demo: .venv/installed
 	$(BIN)/tacet demo
 
-# The tests start hundreds of processes. Under PYTHONDONTWRITEBYTECODE each would compile tacet anew.
 test: .venv/installed-dev
-	$(BIN)/python -m compileall -q $(PACKAGES)
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+# These start servers, clusters and browsers, kill processes, and follow the manual.
+test-slow: .venv/installed-dev
+	$(PYTEST) -m slow
+
+test-all: test test-slow
 
 # On a machine with a CUDA GPU. It fails if there is none.
 test-gpu: .venv/installed-dev
@@ -28,7 +32,7 @@ test-lowest: .venv/installed-dev
 	$(BIN)/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct pyproject.toml \
 		$(addprefix --extra ,cluster mlflow museval s3) > $(LOWEST)/versions.txt
 	$(BIN)/uv pip install --quiet --python $(LOWEST) -r $(LOWEST)/versions.txt -e . hypothesis pytest
-	$(LOWEST)/bin/pytest -m "not services" $(QUICK)
+	$(LOWEST)/bin/pytest -m "not slow" $(CORE_TESTS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
