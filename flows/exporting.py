@@ -13,9 +13,8 @@ from datasets_catalog.base.errors import TacetError, UsageError, did_you_mean
 from datasets_catalog.catalog.reader import Catalog, read_saved_excerpts, read_saved_segments
 from datasets_catalog.catalog.snapshot_record import Provenance, SnapshotRecord
 from datasets_catalog.catalog.verdicts import drop_rejected
-from datasets_catalog.export.excerpts import export_excerpts
+from datasets_catalog.export.audio_files import Exported, export_excerpts, export_stems
 from datasets_catalog.export.snapshot import export_snapshot
-from datasets_catalog.export.stems import Exported, export_stems
 from separator.loading.source_names import are_source_names, matching_sources, standard_names
 
 from .config.configuration import open_workspace

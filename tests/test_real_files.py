@@ -19,7 +19,7 @@ from datasets_catalog.catalog.splits import held_out_tracks
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
 from datasets_catalog.labelled.songs import DEFAULT_SOURCES
-from datasets_catalog.unlabeled.kinds import open_collection
+from datasets_catalog.unlabeled.scan import open_collection
 from separator import Separator, read_scores
 from separator.inference.stem_files import separate_into
 from separator.loading.reference import ModelReference

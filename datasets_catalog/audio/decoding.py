@@ -2,11 +2,12 @@
 
 import itertools
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, suppress
 from functools import cached_property
 from pathlib import Path
 from types import TracebackType
-from typing import Self
+from typing import Self, TypeVar
 
 import av
 import numpy as np
@@ -262,3 +263,19 @@ def reblock(blocks: Iterable[Audio], n_samples: int = _BLOCK_SAMPLES) -> Iterato
         n_held += block.shape[-1]
     if n_held:
         yield np.concatenate(held, axis=-1)
+
+
+File = TypeVar("File")
+
+_FILES_PROBED = 200
+
+
+def estimated_duration_s(
+    files: Sequence[File], local_copy: Callable[[File], AbstractContextManager[Path]]
+) -> Seconds:
+    """From the headers of a sample."""
+    sample, total_s = files[:: len(files) // _FILES_PROBED + 1], 0.0
+    for file in sample:
+        with suppress(AudioError), local_copy(file) as path, AudioReader(path) as reader:
+            total_s += reader.claimed_duration_s or 0
+    return total_s * len(files) / max(1, len(sample))

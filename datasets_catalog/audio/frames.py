@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import av
 
-from datasets_catalog.audio.links import Link, audio_stream, find_links
+from datasets_catalog.audio.container import ByteRange, audio_stream, find_links
 from datasets_catalog.audio.truncation import ends_early
 from datasets_catalog.base.errors import AudioError
 from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, Seconds
@@ -108,7 +108,7 @@ class FrameSource:
         channel_names = max((form.channel_names for form in forms), key=len)
         return Form(max(form.sample_rate for form in forms), channel_names)
 
-    def _probed_forms(self, link: Link) -> Iterator[Form]:
+    def _probed_forms(self, link: ByteRange) -> Iterator[Form]:
         """Those of a few packets every second or two. Damage can feign a form, but not twice."""
         with link.open() as container:
             stream, before = self._decodable_stream(container), None

@@ -31,8 +31,7 @@ _SYSTEM_FOLDER = re.compile(
     r"\.trash(es|-\d+)?|[$#@.]recycle(\.bin)?|recycler|system volume information|lost\+found"
     r"|__macosx|\.apple(double|db|desktop)|\.(spotlight|documentrevisions)-v100|\.fseventsd"
     r"|\.temporaryitems|@eadir|\.@__thumb|[.#]snapshots?|@recently-snapshot|\.zfs|\.thumbnails"
-    r"|\.(git|hg|svn|dvc|cache|venv|sync|stversions|stfolder|dropbox\.cache|ipynb_checkpoints)"
-    rf"|\.\w+{re.escape(PARTIAL_SUFFIX)}",
+    r"|\.(git|hg|svn|dvc|cache|venv|sync|stversions|stfolder|dropbox\.cache|ipynb_checkpoints)",
     re.I,
 )
 _UNREADABLE_SHOWN = 20
@@ -132,7 +131,8 @@ class ListingFilter:
         return None if is_audio_name(name, self._videos) else NOT_AUDIO
 
     def _against_folder(self, inner: str, whole: str) -> str | None:
-        if _SYSTEM_FOLDER.fullmatch(inner.rpartition("/")[2]):
+        name = inner.rpartition("/")[2]
+        if _SYSTEM_FOLDER.fullmatch(name) or fnmatch.fnmatch(name, f".*{PARTIAL_SUFFIX}"):
             return SYSTEM
         return EXCLUDED if self._excludes(inner, whole) else None
 

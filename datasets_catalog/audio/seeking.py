@@ -14,9 +14,10 @@ import numpy as np
 import soundfile
 
 from datasets_catalog.audio.decoding import resample, to_stereo
-from datasets_catalog.audio.links import Link, audio_stream
+from datasets_catalog.audio.container import ByteRange, RangeFile, audio_stream
 from datasets_catalog.base.errors import AudioError
 from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, Audio
+from datasets_catalog.audio.container import RangeFile as LinkFile  # noqa: F401, I001  TEMP
 
 _LIBSNDFILE_SIGNATURES = (b"OggS", b"fLaC", b"RIFF", b"FORM")
 _BY_LIBSNDFILE = ("FLAC", "VORBIS", "PCM_16", "PCM_24", "PCM_32", "FLOAT")
@@ -37,7 +38,7 @@ class _Stream(NamedTuple):
     """Stereo at its own rate, from a start and a length."""
 
 
-def read_stretch(link: Link, start: int, n_samples: int) -> Audio:
+def read_stretch(link: ByteRange, start: int, n_samples: int) -> Audio:
     """(channels, n_samples) at 44.1 kHz, or fewer where the file ends.
 
     A damaged or a joined file can give audio from another place: ask `probe_seeks` first.
@@ -57,7 +58,7 @@ def read_stretch(link: Link, start: int, n_samples: int) -> Audio:
         raise AudioError(link.path, "it is missing or damaged") from error
 
 
-def probe_seeks(link: Link, read_decoded: Callable[[int, int], Audio], n_samples: int) -> Seeks:
+def probe_seeks(link: ByteRange, read_decoded: Callable[[int, int], Audio], n_samples: int) -> Seeks:
     """How `read_stretch` agrees with the file as it was decoded from its start.
 
     `read_decoded(start, stop)` may differ in level and polarity. Whatever was lost or repeated
@@ -92,41 +93,10 @@ def _correlation(found: Audio, expected: Audio) -> float:
     return float(on_time) if on_time >= max(early, late) else 0.0
 
 
-class LinkFile(io.RawIOBase):
-    """A link's bytes as a file of their own: a member of an archive, or a whole file."""
-
-    def __init__(self, link: Link) -> None:
-        self._descriptor = -1  # for `close`, should opening fail
-        self._descriptor = os.open(link.path, os.O_RDONLY)
-        self._start = self._place = link.start
-        self._stop = link.stop or os.fstat(self._descriptor).st_size
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._place = max(self._start, (self._start, self._place, self._stop)[whence] + offset)
-        return self._place - self._start
-
-    def readinto(self, buffer: Any) -> int:
-        room = memoryview(buffer)[: max(0, self._stop - self._place)]
-        n_bytes = os.preadv(self._descriptor, [room], self._place)
-        self._place += n_bytes
-        return n_bytes
-
-    def close(self) -> None:
-        if not self.closed and self._descriptor >= 0:
-            os.close(self._descriptor)
-        super().close()
-
-
 @contextmanager
-def _opened(link: Link) -> Iterator[_Stream]:
+def _opened(link: ByteRange) -> Iterator[_Stream]:
     with ExitStack() as stack:
-        file = stack.enter_context(LinkFile(link))
+        file = stack.enter_context(RangeFile(link))
         signature, sound = file.read(4), None
         file.seek(0)
         if signature in _LIBSNDFILE_SIGNATURES:
@@ -151,7 +121,7 @@ def _read_sound(sound: soundfile.SoundFile, start: int, n_samples: int) -> Audio
     return to_stereo(np.ascontiguousarray(samples[start - place :].T))
 
 
-def _ffmpeg_stream(container: av.container.InputContainer, link: Link) -> _Stream:
+def _ffmpeg_stream(container: av.container.InputContainer, link: ByteRange) -> _Stream:
     stream = audio_stream(container, None, link.path)
     from_start = container.decode(stream)
     first = next(from_start, None)

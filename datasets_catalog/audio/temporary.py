@@ -8,8 +8,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from datasets_catalog.base.disk import temporary_folder
 from datasets_catalog.base.errors import TacetError
+from datasets_catalog.base.files import temporary_folder
 from datasets_catalog.base.units import Audio
 
 _BLOCK_SAMPLES = 1 << 19

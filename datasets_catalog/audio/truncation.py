@@ -10,8 +10,8 @@ from typing import BinaryIO
 
 import av
 
+from datasets_catalog.audio.container import OGG_PAGE, ogg_page_bytes
 from datasets_catalog.audio.headers import SLACK_BYTES, read_at, stated_mp3_size, stated_size
-from datasets_catalog.audio.links import OGG_PAGE, ogg_page_bytes
 
 TRUNCATED = "it is truncated: copy or download it again"
 

@@ -1,19 +1,24 @@
-"""Files that are whole or absent, and that say which format they have."""
+"""Files and folders that are written whole or not at all, their digests, and room on the disk."""
 
+import errno
 import json
 import os
+import shutil
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import filelock
 import xxhash
 
-from datasets_catalog.base.disk import naming_full_disk
-from datasets_catalog.base.errors import FormatError
+from datasets_catalog.base.errors import DataError, FormatError, TacetError, UsageError
 
 PARTIAL_SUFFIX = ".partial"
+_FULL_BYTES = 1 << 20
+_ON_DISK = "/var/tmp"  # /tmp is memory on many systems
 
 
 @contextmanager
@@ -41,7 +46,46 @@ def remove_partial_files(folder: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def check_new(folder: Path) -> None:
+    """Refuse an output folder that already holds anything but hidden files."""
+    if folder.exists() and (not folder.is_dir() or any(folder.glob("[!.]*"))):
+        raise UsageError(f"{folder} exists and is not an empty folder: export to a new one.")
+
+
+@contextmanager
+def filling(folder: Path, n_bytes: float, last: str, way_out: str) -> Iterator[Path]:
+    """Yield a temporary folder, whose content moves into the empty `folder` if the block ends well.
+
+    What a killed writer left there is deleted first. The file named `last` moves last, so it marks
+    a whole export. If `n_bytes` do not fit on the disk, the error suggests `way_out`.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(lock_path := folder / f".lock{PARTIAL_SUFFIX}")
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise UsageError(f"Another export is writing to {folder}: export to a new one.") from None
+    try:
+        check_new(folder)
+        for left in folder.glob(f".*{PARTIAL_SUFFIX}/"):
+            shutil.rmtree(left)
+        if n_bytes > (free := free_bytes(folder)):
+            raise DataError(
+                f"This export needs about {size_text(n_bytes)}, and {disk_of(folder)} has "
+                f"{size_text(free)} free: {way_out}, or export to another disk."
+            )
+        with tempfile.TemporaryDirectory(PARTIAL_SUFFIX, ".", folder) as aside:
+            with naming_full_disk(folder):
+                yield Path(aside)
+            for path in sorted(Path(aside).iterdir(), key=lambda path: path.name == last):
+                path.rename(folder / path.name)
+    finally:
+        lock_path.unlink(missing_ok=True)
+        lock.release()
+
+
 def write_text(path: Path, text: str) -> None:
+    """Replace a file with `text` in UTF-8, whole or not at all."""
     with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8")
 
@@ -64,7 +108,7 @@ def write_record(path: Path, record: dict[str, Any], format_version: int) -> Non
 
 
 def read_record(path: Path, format_version: int) -> dict[str, Any]:
-    """Read what `write_record` wrote."""
+    """Read the JSON that `write_record` wrote, and refuse a damaged file or a newer format."""
     try:
         record = dict(json.loads(path.read_bytes()))
     except (ValueError, TypeError) as error:
@@ -74,12 +118,12 @@ def read_record(path: Path, format_version: int) -> dict[str, Any]:
 
 
 def digest(value: object) -> str:
-    """A short fingerprint of anything that JSON can hold."""
+    """Return a short hash of anything that JSON can hold."""
     return xxhash.xxh3_64_hexdigest(json.dumps(value, sort_keys=True).encode())
 
 
 def digest_file(path: Path) -> str:
-    """A fingerprint of a file's bytes."""
+    """Return a hash of a file's bytes."""
     hasher = xxhash.xxh3_128()
     with path.open("rb") as file:
         while block := file.read(1 << 20):
@@ -88,5 +132,54 @@ def digest_file(path: Path) -> str:
 
 
 def printable(path: Path | str) -> str:
-    """A path as valid Unicode: bytes that are not UTF-8 become `\\xNN`."""
+    """Return a path as valid Unicode, in which bytes that are not UTF-8 become `\\xNN`."""
     return os.fsencode(path).decode("utf-8", "backslashreplace")
+
+
+def _nearest_existing_folder(path: Path) -> Path:
+    return next(each for each in (path.absolute(), *path.absolute().parents) if each.is_dir())
+
+
+def free_bytes(path: Path) -> int:
+    """Return the free space on the disk that holds `path`, which need not exist yet."""
+    return shutil.disk_usage(_nearest_existing_folder(path)).free
+
+
+def disk_of(path: Path) -> str:
+    """Describe the disk that holds `path` by its mount point, for a message."""
+    folder = _nearest_existing_folder(path).resolve()
+    mount = next(each for each in (folder, *folder.parents) if os.path.ismount(each))
+    return f"the disk that holds {path} (mounted at {mount})"
+
+
+@contextmanager
+def naming_full_disk(path: Path) -> Iterator[None]:
+    """Raise a `DataError` that names the disk of `path`, if the block fails as that disk is full.
+
+    NumPy and torch drop the system's error number, so the disk itself is asked too.
+    """
+    try:
+        yield
+    except TacetError:
+        raise
+    except Exception as error:
+        number = error.errno if isinstance(error, OSError) else None
+        is_full = not number and free_bytes(path) < _FULL_BYTES
+        if is_full or number in (errno.ENOSPC, errno.EDQUOT):
+            cause = "Disk quota exceeded" if number == errno.EDQUOT else "No space left"
+            raise DataError(
+                f"{cause}: {disk_of(path)} is full. Make room there, and run the command again. "
+                "Finished work is kept."
+            ) from error
+        raise
+
+
+def temporary_folder() -> str:
+    """Return the folder for large temporary files: TMPDIR, or else one that is on a disk."""
+    is_usable = not os.environ.get("TMPDIR") and os.access(_ON_DISK, os.W_OK)
+    return _ON_DISK if is_usable else tempfile.gettempdir()
+
+
+def size_text(n_bytes: float) -> str:
+    """Format a size in MB or GB."""
+    return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e9 else f"{n_bytes / 1e6:.1f} MB"

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from datasets_catalog.audio.links import Link
+from datasets_catalog.audio.container import ByteRange
 from datasets_catalog.catalog.tables import read_table
 
 MEMBERS = pa.schema(
@@ -25,17 +25,17 @@ class ShardIndex:
         columns = (shards.indices, rows["offset"], rows["size"])
         self._places = np.stack([column.to_numpy() for column in columns], axis=1)
 
-    def file(self, path: str) -> Link | None:
+    def file(self, path: str) -> ByteRange | None:
         index = int(np.searchsorted(self._paths, key := path.encode()))
         is_here = index < len(self._paths) and self._paths[index] == key
         return self._link(index) if is_here else None
 
-    def folder(self, path: str) -> dict[str, Link]:
+    def folder(self, path: str) -> dict[str, ByteRange]:
         """Its files, by name."""
         # "0" is the character after "/".
         start, stop = np.searchsorted(self._paths, [f"{path}{end}".encode() for end in "/0"])
         return {self._paths[i].decode()[len(path) + 1 :]: self._link(i) for i in range(start, stop)}
 
-    def _link(self, index: int) -> Link:
+    def _link(self, index: int) -> ByteRange:
         shard, offset, size = self._places[index].tolist()
-        return Link(self._shards[shard], start=offset, stop=offset + size)
+        return ByteRange(self._shards[shard], start=offset, stop=offset + size)

@@ -2,21 +2,21 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from datasets_catalog.audio.listing import is_system_name
 from datasets_catalog.base.errors import FormatError
-from datasets_catalog.base.files import read_record, write_record
+from datasets_catalog.base.files import read_record
 
 FORMAT_VERSION = 1
-RECORD_FILE = "snapshot.json"
-_ID_DIGITS = 16
+RECORD_FILE, CARD_FILE = "snapshot.json", "README.md"
 
 
 @dataclass(frozen=True)
 class Provenance:
-    """How the rows were made. Each part is JSON, and is empty where it does not apply."""
+    """How a snapshot's rows were made. Each part is JSON, and is empty where it does not apply."""
 
     settings: dict[str, Any] = field(default_factory=dict)
     miner: dict[str, Any] = field(default_factory=dict)
@@ -27,9 +27,25 @@ class Provenance:
 
 @dataclass(frozen=True, kw_only=True)
 class SnapshotRecord(Provenance):
+    """The content of `snapshot.json`: the provenance, the id and the files of a snapshot."""
+
     id: str
     files: dict[str, dict[str, Any]]
     """The `bytes` and the `sha256` of each table and shard, by its path within the snapshot."""
+
+    def check_tables(self, folder: Path) -> None:
+        """Refuse a copy of the snapshot that lacks one of the recorded tables."""
+        for name in self.files:
+            if name.startswith("catalog/") and not (folder / name).is_file():
+                raise FormatError(
+                    f"The snapshot {folder} is damaged: it lacks {name}, so copy it again."
+                )
+
+    def stray_files(self, folder: Path) -> list[str]:
+        """List the files in `folder` that are not the snapshot's, nor a system's such as `._*`."""
+        paths = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
+        names = {path.as_posix() for path in paths if not any(map(is_system_name, path.parts))}
+        return sorted(names - {*self.files, RECORD_FILE, CARD_FILE})
 
 
 def is_snapshot(folder: Path) -> bool:
@@ -37,23 +53,19 @@ def is_snapshot(folder: Path) -> bool:
 
 
 def content_id(files: dict[str, dict[str, Any]]) -> str:
-    """It follows from the tables and the audio alone, so a copy anywhere has the same."""
-    return hashlib.sha256(json.dumps(files, sort_keys=True).encode()).hexdigest()[:_ID_DIGITS]
+    """Compute a snapshot's id from its files' checksums, so that a copy anywhere has the same."""
+    return hashlib.sha256(json.dumps(files, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def checksum(path: Path) -> dict[str, Any]:
+    """Return a file's size and SHA-256, as `SnapshotRecord.files` holds them."""
     with path.open("rb") as file:
-        return {
-            "bytes": path.stat().st_size,
-            "sha256": hashlib.file_digest(file, "sha256").hexdigest(),
-        }
-
-
-def write_snapshot_record(folder: Path, record: SnapshotRecord) -> None:
-    write_record(folder / RECORD_FILE, {"id": record.id} | asdict(record), FORMAT_VERSION)
+        sha256 = hashlib.file_digest(file, "sha256").hexdigest()
+    return {"bytes": path.stat().st_size, "sha256": sha256}
 
 
 def read_snapshot_record(folder: Path) -> SnapshotRecord:
+    """Read a snapshot's `snapshot.json`, and refuse one that is damaged or of a newer format."""
     path = folder / RECORD_FILE
     record = read_record(path, FORMAT_VERSION)
     types = {"id": str} | dict.fromkeys(["files", *vars(Provenance())], dict)

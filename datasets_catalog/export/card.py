@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
-from datasets_catalog.base.disk import size_text
+from datasets_catalog.base.files import size_text
 from datasets_catalog.catalog.pseudo_stems import sources_of
 from datasets_catalog.catalog.snapshot_record import SnapshotRecord
 

@@ -16,25 +16,25 @@ from typing import Any, NamedTuple
 import pandas as pd
 import pyarrow as pa
 
-from datasets_catalog.audio.links import Link
-from datasets_catalog.audio.seeking import LinkFile
+from datasets_catalog.audio.container import ByteRange, RangeFile
 from datasets_catalog.base.errors import DataError
+from datasets_catalog.base.files import check_new, filling, write_record
 from datasets_catalog.base.progress import Progress
 from datasets_catalog.catalog.pseudo_stems import segments_schema, sources_of
 from datasets_catalog.catalog.reader import Catalog
 from datasets_catalog.catalog.shards import MEMBERS
 from datasets_catalog.catalog.snapshot_record import (
+    FORMAT_VERSION,
     RECORD_FILE,
     Provenance,
     SnapshotRecord,
     checksum,
     content_id,
-    write_snapshot_record,
 )
 from datasets_catalog.catalog.tables import EXCERPTS, RUNS, TRACKS, part_path, write_table
 from datasets_catalog.catalog.tracks import OK
+from datasets_catalog.export.audio_files import usable_excerpts
 from datasets_catalog.export.card import card_text
-from datasets_catalog.export.common import check_new, filling, usable_excerpts
 
 SHARD_BYTES = 300_000_000
 _CHANGED_BY_COPYING = ["mtime_ns", "etag"]
@@ -45,7 +45,7 @@ class _Sample(NamedTuple):
     """In WebDataset's sense: neighbouring files whose names differ only after the first dot."""
 
     key: str
-    files: Mapping[str, tuple[str, Link]]
+    files: Mapping[str, tuple[str, ByteRange]]
     """Each file's path in the workspace and its bytes, by what follows the dot in its name."""
     described: Mapping[str, Any]
 
@@ -80,7 +80,7 @@ def export_snapshot(
         made = {part.name: getattr(provenance, part.name) for part in fields(Provenance)}
         record = SnapshotRecord(**made, id=content_id(files), files=files)
         (aside / "README.md").write_text(card_text(record, tables), encoding="utf-8")
-        write_snapshot_record(aside, record)
+        write_record(aside / RECORD_FILE, {"id": record.id} | vars(record), FORMAT_VERSION)
     return record
 
 
@@ -146,7 +146,7 @@ def _stem_samples(catalog: Catalog, tables: Mapping[str, pd.DataFrame]) -> Itera
         yield _Sample(key, files, described | {"segments": spans.to_dict("records")})
 
 
-def _size(link: Link) -> int:
+def _size(link: ByteRange) -> int:
     return (link.stop or link.path.stat().st_size) - link.start
 
 
@@ -165,7 +165,7 @@ def _shard(
             text = json.dumps(sample.described).encode()
             _add(tar, f"{sample.key}.json", io.BytesIO(text), len(text))
             for ending, (path, link) in sample.files.items():
-                with io.BufferedReader(LinkFile(link)) as file:
+                with io.BufferedReader(RangeFile(link)) as file:
                     offset = _add(tar, f"{sample.key}.{ending}", file, size := _size(link))
                 yield {"path": path, "shard": name, "offset": offset, "size": size}
             progress.advance()

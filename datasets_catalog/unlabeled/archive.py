@@ -18,9 +18,13 @@ import inflate64
 
 from datasets_catalog.audio.listing import ListingFilter
 from datasets_catalog.base.errors import AudioError, DataError
-from datasets_catalog.unlabeled.collection import FilteredCollection, ListedFile
-from datasets_catalog.unlabeled.copies import temporary_copy
-from datasets_catalog.unlabeled.folder import CHANGED, look_at
+from datasets_catalog.unlabeled.collection import (
+    CHANGED,
+    FilteredCollection,
+    ListedFile,
+    look_at,
+    temporary_copy,
+)
 from datasets_catalog.unlabeled.remote import (
     as_os_errors,
     fetch_failure,

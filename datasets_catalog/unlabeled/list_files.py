@@ -6,8 +6,7 @@ from pathlib import Path
 
 from datasets_catalog.audio.listing import is_audio_name
 from datasets_catalog.base.errors import DataError
-from datasets_catalog.base.user_tables import path_column, read_path_table, trim
-from datasets_catalog.base.user_text import read_user_text
+from datasets_catalog.base.user_text import path_column, read_path_table, read_user_text, trim
 
 MAX_LIST_BYTES = 256 << 20
 _ROWS_SAMPLED = 200

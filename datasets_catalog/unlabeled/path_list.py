@@ -11,8 +11,7 @@ from urllib.parse import unquote, urlsplit
 
 from datasets_catalog.audio.listing import ListingFilter, suffix_of
 from datasets_catalog.base.errors import DataError
-from datasets_catalog.unlabeled.collection import FilteredCollection, ListedFile
-from datasets_catalog.unlabeled.folder import in_place, look_at
+from datasets_catalog.unlabeled.collection import FilteredCollection, ListedFile, in_place, look_at
 from datasets_catalog.unlabeled.list_files import MAX_LIST_BYTES, Entry, read_list
 from datasets_catalog.unlabeled.remote import (
     fetched,

@@ -11,9 +11,12 @@ from typing import IO, Any
 
 from datasets_catalog.audio.listing import ListingFilter
 from datasets_catalog.base.errors import AudioError, DataError, TacetError, UsageError
-from datasets_catalog.unlabeled.collection import FilteredCollection, ListedFile
-from datasets_catalog.unlabeled.copies import temporary_copy
-from datasets_catalog.unlabeled.folder import CHANGED
+from datasets_catalog.unlabeled.collection import (
+    CHANGED,
+    FilteredCollection,
+    ListedFile,
+    temporary_copy,
+)
 
 _S3 = ("s3", "s3a")
 _PAGE_KEYS = 1000

@@ -9,9 +9,9 @@ import pytest
 
 from datasets_catalog.base.errors import AudioError, DataError, UsageError
 from datasets_catalog.catalog.reader import Catalog
-from datasets_catalog.export.excerpts import export_excerpts
-from datasets_catalog.unlabeled import copies
-from datasets_catalog.unlabeled.kinds import open_collection
+from datasets_catalog.export.audio_files import export_excerpts
+from datasets_catalog.unlabeled import collection
+from datasets_catalog.unlabeled.scan import open_collection
 from tests.extraction.support import by_name, files_of, mine, table, write_song, write_zip
 
 NAMES = ["#1 Crush.mp3", "Björk/Jóga, live.mp3"]
@@ -114,7 +114,7 @@ def test_a_member_past_a_limit_is_refused(workspace, tmp_path, monkeypatch):
     path = write_zip(tmp_path / "a.zip", {"zeros.wav": bytes(17 << 20)}, zipfile.ZIP_DEFLATED)
     with pytest.raises(AudioError, match="100 times"), only_file(workspace, path).local_copy():
         pass
-    monkeypatch.setattr(copies, "MAX_COPY_BYTES", 1 << 20)
+    monkeypatch.setattr(collection, "MAX_COPY_BYTES", 1 << 20)
     with pytest.raises(AudioError, match="the limit"), only_file(workspace, path).local_copy():
         pass
 

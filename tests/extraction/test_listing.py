@@ -12,7 +12,7 @@ from tacet_demucs.flows.report.jobs import extraction_text
 
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.ingest.job import run_job
-from datasets_catalog.unlabeled.folder import FolderCollection
+from datasets_catalog.unlabeled.collection import FolderCollection
 from datasets_catalog.unlabeled.scan import scan
 from tests.extraction.support import (
     SharedWorker,

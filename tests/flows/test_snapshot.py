@@ -176,7 +176,7 @@ def test_chosen_stems_are_exported_regrouped_and_tagged(made, tmp_path):
 
 
 def test_an_export_that_does_not_fit_is_refused_at_once(made, tmp_path, monkeypatch):
-    monkeypatch.setattr("datasets_catalog.export.common.free_bytes", lambda path: 1e6)
+    monkeypatch.setattr("datasets_catalog.base.files.free_bytes", lambda path: 1e6)
     with pytest.raises(DataError, match=r"needs about .* --format flac"):
         call("export", made / "ws", "-o", tmp_path / "out", "--layout=stems")
 

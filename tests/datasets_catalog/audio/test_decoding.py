@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from datasets_catalog.audio.decoding import AudioReader, read_audio, read_standard
 from datasets_catalog.base.errors import AudioError
-from datasets_catalog.unlabeled.identity import identify
+from datasets_catalog.unlabeled.track import identify
 from tests.audio_files import KINDS, encoded, muxed, tones
 
 RATE = 48_000

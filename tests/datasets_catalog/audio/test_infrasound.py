@@ -3,9 +3,9 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from datasets_catalog.audio.infrasound import audible
+from datasets_catalog.audio.conditioning import audible
 from datasets_catalog.audio.volume import QUIET_DB, level_db
-from datasets_catalog.unlabeled.decoded import DecodedTrack
+from datasets_catalog.unlabeled.track import DecodedTrack
 from tests.extraction.support import song
 
 T = np.arange(14 * 44_100) / 44_100

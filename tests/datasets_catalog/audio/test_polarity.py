@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from datasets_catalog.audio.polarity import to_mono
+from datasets_catalog.audio.conditioning import to_mono
 
 RATE = 16_000  # a hop is 1,024 samples
 
