@@ -4,7 +4,10 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from datasets_catalog.base.errors import DataError, UsageError, did_you_mean
+from datasets_catalog.base.units import SAMPLE_RATE, Audio
 from datasets_catalog.base.workspace import MODEL_FILE, Workspace
 from datasets_catalog.catalog.snapshot_record import is_snapshot, read_snapshot_record
 from datasets_catalog.ingest.miner import ADDED_MINERS
@@ -13,8 +16,10 @@ from datasets_catalog.labelled.musdb_layout import find_partial_songs, find_spli
 from datasets_catalog.labelled.stem_sets import assign_stems
 from datasets_catalog.labelled.weak_labels import read_weak_labels
 from datasets_catalog.unlabeled.kinds import open_collection, scheme_of
+from separator.loading.reference import ModelReference, open_model
 from separator.teaching.settings import BOTH, DETECTOR, SEPARATOR
 from tacet_training.model_files import read_description
+from tacet_training.settings import ComputeSettings
 
 from .miners import miner_config
 from .paths import OWN_MODELS, detector_folder, model_reference
@@ -23,16 +28,20 @@ from .settings import Settings
 _Check = Callable[[], object]
 
 
-def check_inputs(workspace: Workspace, settings: Settings, known: Settings) -> None:
+def check_inputs(
+    workspace: Workspace, settings: Settings, known: Settings, load_models: bool
+) -> None:
     """What `known` names is not checked again: this command may not need that disk."""
-    checked = {what for what, _ in _checks(workspace, known)}
-    for what, check in _checks(workspace, settings):
+    checked = {what for what, _ in _checks(workspace, known, load_models)}
+    for what, check in _checks(workspace, settings, load_models):
         if what not in checked:
             checked.add(what)
             check()
 
 
-def _checks(workspace: Workspace, settings: Settings) -> Iterator[tuple[object, _Check]]:
+def _checks(
+    workspace: Workspace, settings: Settings, load: bool
+) -> Iterator[tuple[object, _Check]]:
     """Each input, as something that is equal while it stays the same, with its check."""
     data, root = settings.data, workspace.root
     separators = (settings.separator, settings.student_separator, *settings.named.values())
@@ -42,7 +51,7 @@ def _checks(workspace: Workspace, settings: Settings) -> Iterator[tuple[object, 
         ("data.stem_overrides", data.stem_overrides, Path.stat),
         ("data.stems", data.stems, lambda path: _check_stems(path, data.sources, overrides)),
         ("data.weak_labels", data.weak_labels, lambda p: read_weak_labels(p, data.sources)),
-        ("data.detector", data.detector, lambda _: _check_detector(workspace, data.detector)),
+        ("data.detector", data.detector, lambda _: _check_detector(workspace, data.detector, load)),
         ("data.test_songs", data.test_songs, lambda p: find_partial_songs(p, data.sources)),
         ("data.snapshot", data.snapshot, _check_snapshot),
         *(("separator.student.segments", s.student.segments, _check_segments) for s in separators),
@@ -62,8 +71,38 @@ def _checks(workspace: Workspace, settings: Settings) -> Iterator[tuple[object, 
     choices += [(s.init, s.init_config, s.trusted_class) for s in separators]
     for choice in choices:
         if choice[0] not in ("", *OWN_MODELS):
-            yield choice, model_reference(workspace, *choice).identity
+            yield choice, partial(_check_separator, model_reference(workspace, *choice), load)
     yield ("miner.kind", settings.miner.kind), partial(_check_miner_kind, settings.miner.kind)
+    compute = settings.compute
+    yield (compute.device, compute.devices, compute.cluster), partial(_check_devices, compute)
+
+
+def _check_devices(compute: ComputeSettings) -> None:
+    """Refuse a device that this machine lacks. A cluster's workers check their own."""
+    if compute.cluster or compute.device == "cpu":
+        return
+    from tacet_training.devices import choose_device  # torch
+
+    choose_device(compute.device)
+    if compute.cards not in ((), (0,)):
+        choose_device(f"cuda:{max(compute.cards)}")
+
+
+def _check_separator(model: ModelReference, load: bool) -> None:
+    """Find a separator, and try it on noise. A published one is downloaded only when it is used."""
+    model.identity()
+    if load and (model.is_path or model.is_class):
+        from separator.inference.separator import Separator  # torch
+
+        try:
+            Separator(open_model(model), device="cpu").separate(_noise(2), SAMPLE_RATE)
+        except DataError as error:
+            raise DataError(f"{model.name} cannot be used: {error}") from error
+
+
+def _noise(n_channels: int) -> Audio:
+    """One second of noise to try a model on."""
+    return np.random.default_rng(0).normal(0, 0.1, (n_channels, SAMPLE_RATE)).astype(np.float32)
 
 
 def _check_path(
@@ -102,7 +141,7 @@ def _check_stems(folder: Path, sources: tuple[str, ...], overrides: Path | None)
         raise DataError(f"No file of {folder} is a stem of a song: `tacet stems` says why.")
 
 
-def _check_detector(workspace: Workspace, stored: str) -> None:
+def _check_detector(workspace: Workspace, stored: str, load: bool) -> None:
     folder = detector_folder(workspace, stored)
     if not (folder / MODEL_FILE).exists():
         raise DataError(
@@ -112,6 +151,11 @@ def _check_detector(workspace: Workspace, stored: str) -> None:
     read_description(folder, "detector")
     if (folder / THRESHOLDS_FILE).exists():
         Thresholds.load(folder)
+    if load:
+        from silence_detector.detector import Detector  # torch
+
+        if not np.isfinite(Detector.load(folder).probabilities([_noise(1)[0]])).all():
+            raise DataError(f"The detector at {folder} gives values that are not finite.")
 
 
 def _check_excerpts(path: Path) -> None:

@@ -26,13 +26,16 @@ def open_workspace(path: str | Path) -> Workspace:
     return workspace
 
 
-def checked(request: Request) -> Choices:
+def checked(request: Request, dry_run: bool = False) -> Choices:
     """What the workspace would store. A new value that is wrong is refused. Nothing is written."""
     from .checks import check_inputs  # it opens audio and models
 
     stored = stored_choices(request.workspace)
     choices = request(stored)
-    check_inputs(request.workspace, choices.settings, stored.settings if stored else Settings())
+    if choices == stored:
+        return choices
+    known = stored.settings if stored else Settings()
+    check_inputs(request.workspace, choices.settings, known, load_models=not dry_run)
     if request.run:
         _warn_of_name(request.run, stored.user if stored else {}, choices.user)
     idle = idle_choices(choices, request.workspace.catalog.exists())

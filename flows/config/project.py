@@ -1,6 +1,8 @@
 """A workspace with its settings, and the songs that those name."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -19,9 +21,10 @@ from datasets_catalog.unlabeled.scan import Listing, scan
 from separator.loading.reference import ModelReference
 from separator.teaching.settings import BOTH, DETECTOR, SEPARATOR
 
-from .configuration import open_workspace
+from .configuration import checked, open_workspace
 from .paths import detector_folder, model_reference
-from .remembering import load_settings
+from .remembering import load_settings, remembering
+from .request import Request
 from .settings import Settings
 
 if TYPE_CHECKING:
@@ -41,6 +44,26 @@ class Project:
     def open(cls, path: str | Path, retry_failed: bool = False) -> "Project":
         workspace = open_workspace(path)
         return cls(workspace, load_settings(workspace), retry_failed)
+
+    @classmethod
+    @contextmanager
+    def start(
+        cls, request: Request, retry_failed: bool = False, dry_run: bool = False
+    ) -> Iterator["Project"]:
+        """Check a command's options, store them, and yield the project that they describe.
+
+        Inside the block `open` gives these settings, whatever other commands store meanwhile.
+        A dry run writes nothing, and loads no model.
+        """
+        workspace, settings = request.workspace, checked(request, dry_run).settings
+        if dry_run:
+            yield cls(workspace, settings, retry_failed)
+            return
+        data = settings.data
+        if not (data.musdb or data.unlabeled or data.stems or data.snapshot):
+            load_settings(workspace)  # a mistyped workspace is an error, not a new folder
+        with remembering(workspace, request) as settings:
+            yield cls(workspace, settings, retry_failed)
 
     def path(self, stored: str) -> Path:
         """A path of the settings, where one inside the workspace is relative to it."""

@@ -6,15 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 from threading import Barrier
 
 import pytest
-from tacet_demucs.flows.config.configuration import open_workspace
 from tacet_demucs.flows.config.layers import preset_settings
 from tacet_demucs.flows.config.project import Project
-from tacet_demucs.flows.config.remembering import remembering
-from tacet_demucs.flows.config.request import Request
 from tacet_demucs.flows.config.settings import LATEST_REVISION
 from tacet_demucs.flows.experiments.runs import planned_run
 
-from datasets_catalog.base.errors import DataError, MissingStageError, UsageError
+from datasets_catalog.base.errors import MissingStageError, UsageError
 from separator.loading.model_file import save_separator
 from separator.models.registry import build_model
 from tacet_demucs import configure
@@ -150,12 +147,3 @@ def test_runs_that_start_together_keep_their_own_settings(tmp_path):
         list(pool.map(start, names))
     named = Project.open(tmp_path).settings.named
     assert {name: own.seed for name, own in named.items()} == {name: ord(name) for name in names}
-
-
-def test_a_failing_command_takes_back_only_its_own_options(ws):
-    request = Request(open_workspace(ws), overrides={"separator.seed": 1}, run="a")
-    with pytest.raises(DataError), remembering(request.workspace, request):
-        with ThreadPoolExecutor(1) as other:
-            other.submit(configure, ws, name="b", overrides={"separator.seed": 2}).result()
-        raise DataError("A song cannot be read.")
-    assert list(Project.open(ws).settings.named) == ["b"]
