@@ -13,10 +13,15 @@ import numpy as np
 import scipy.signal
 
 from benchmarks.common import best_time_s, parser, print_table
-from datasets_catalog.audio.acoustic_fingerprint import acoustic_fingerprint
+from datasets_catalog.audio.acoustic_fingerprint import acoustic_fingerprint, track_fingerprint
 from datasets_catalog.audio.decoding import read_audio, resample
 from datasets_catalog.audio.listing import find_audio_files
-from datasets_catalog.audio.song_index import MATCH_SIMILARITY, Resemblance, SongIndex
+from datasets_catalog.audio.song_index import (
+    CLIP_SIMILARITY,
+    MATCH_SIMILARITY,
+    Resemblance,
+    SongIndex,
+)
 from datasets_catalog.base.units import ANALYSIS_RATE, Audio
 
 _PCM = f"-f f32le -ar {ANALYSIS_RATE} -ac 1"
@@ -58,11 +63,12 @@ def _alterations() -> dict[str, Callable[[Audio], Audio]]:
 
 
 def _closest(index: SongIndex, audio: Audio) -> Resemblance:
-    return max(index.resemblances([audio]), key=lambda r: r.similarity, default=Resemblance("", 0))
+    found = index.resemblances(track_fingerprint([audio]))
+    return max(found, key=lambda each: each.similarity, default=Resemblance("", 0, False))
 
 
 def _hit_row(kind: str, index: SongIndex, copies: dict[str, Audio]) -> list[object]:
-    hits = sum(index.match([audio]) == name for name, audio in copies.items())
+    hits = sum(name in index.matches(track_fingerprint([audio])) for name, audio in copies.items())
     closest = {name: _closest(index, audio) for name, audio in copies.items()}
     scores = [found.similarity * (found.name == name) for name, found in closest.items()]
     return [kind, f"{hits} of {len(copies)}", min(scores), float(np.median(scores))]
@@ -73,15 +79,18 @@ def _hit_rows(songs: dict[str, Audio]) -> Iterator[list[object]]:
     for kind, alter in _alterations().items():
         copies = {name: alter(_clip(audio, 20)) for name, audio in songs.items()}
         yield _hit_row(f"20 s, {kind}", index, copies)
-        yield _hit_row(f"7 s, {kind}", index, {name: _clip(c, 7) for name, c in copies.items()})
+        for clip_s in (7, 2):
+            cut = {name: _clip(copy, clip_s) for name, copy in copies.items()}
+            yield _hit_row(f"{clip_s} s, {kind}", index, cut)
     for duration_s in (20, 7):
         clips = SongIndex.build((name, _clip(song, duration_s)) for name, song in songs.items())
         yield _hit_row(f"whole file, {duration_s} s of it indexed", clips, songs)
 
 
 def _false_row(kind: str, pairs: Iterable[tuple[SongIndex, Audio]]) -> list[object]:
-    scores = np.array([_closest(index, audio).similarity for index, audio in pairs], float)
-    return [kind, f"{(scores >= MATCH_SIMILARITY).sum()} of {len(scores)}", scores.max()]
+    found = [_closest(index, audio) for index, audio in pairs]
+    n_false = sum(each.is_match for each in found)
+    return [kind, f"{n_false} of {len(found)}", max(each.similarity for each in found)]
 
 
 def _without_music() -> Iterator[Audio]:
@@ -120,6 +129,9 @@ def _false_rows(songs: dict[str, Audio], stem_files: list[Path]) -> Iterator[lis
     yield _false_row("songs against other songs", _against_the_others(songs, songs))
     yield _false_row("songs against 7 s of other songs", _against_the_others(songs, clips))
     yield _false_row("7 s clips against other songs", _against_the_others(clips, songs))
+    short = {name: _clip(song, 2) for name, song in songs.items()}
+    yield _false_row("2 s clips against other songs", _against_the_others(short, songs))
+    yield _false_row("songs against 2 s of other songs", _against_the_others(songs, short))
     index = SongIndex.build([*songs.items(), *(("", audio) for audio in _without_music())])
     yield _false_row("silence, noise, tones", ((index, audio) for audio in _without_music()))
     yield _false_row("songs over the very same drum track", _over_the_same_drums(stem_files))
@@ -132,7 +144,7 @@ def _print_cost(songs: list[Audio]) -> None:
         ("", np.resize(resample(song, ANALYSIS_RATE, rate), 240 * ANALYSIS_RATE))
         for rate, song in itertools.islice(itertools.cycle(rates), 64)
     )
-    time_s = best_time_s(lambda: [list(index.resemblances([song])) for song in songs])
+    time_s = best_time_s(lambda: [index.matches(track_fingerprint([song])) for song in songs])
     speed = sum(map(len, songs)) / ANALYSIS_RATE / time_s
     print(f"Against 64 songs of four minutes: {speed:,.0f} times real time.")
 
@@ -141,7 +153,7 @@ def main() -> None:
     corpus = parser(__doc__).parse_args().corpus
     stem_files = find_audio_files(corpus / "musdb")
     songs = {p.name: _read(p) for p in (*stem_files, *find_audio_files(corpus / "unlabeled"))}
-    print(f"A match is a similarity of {MATCH_SIMILARITY} or more.\n")
+    print(f"A match needs a similarity of {MATCH_SIMILARITY}, for a clip {CLIP_SIMILARITY}.\n")
     print_table(["Copy", "Recognised", "Lowest similarity", "Median"], _hit_rows(songs))
     print()
     print_table(

@@ -1,4 +1,4 @@
-"""Rows of the catalog as a torch `Dataset`, for a trainer of your own."""
+"""Offer rows of the catalog as a torch `Dataset`, for a trainer of your own."""
 
 from typing import TypedDict
 
@@ -10,11 +10,14 @@ from torch.utils.data import Dataset
 from datasets_catalog.base.errors import UsageError
 from datasets_catalog.catalog.reader import Catalog
 from datasets_catalog.catalog.verdicts import SPAN, drop_rejected
+from datasets_catalog.held_out.gate import passing_rows
 
 _COLUMNS = [*SPAN, "audio_path", "audio_start", "audio_gain", "excerpt_id"]
 
 
 class Excerpt(TypedDict):
+    """One item of an `ExcerptDataset`."""
+
     audio: Tensor
     """(channels, samples) at 44.1 kHz."""
     source: str
@@ -23,18 +26,20 @@ class Excerpt(TypedDict):
 
 
 class ExcerptDataset(Dataset[Excerpt]):
-    """`rows` of `catalog.excerpts()`, or all of them, less those that have been rejected.
+    """The audio of `rows` of `catalog.excerpts()`, or of all of them.
+
+    Rejected excerpts are left out, and so are the workspace's test and validation songs.
 
     >>> DataLoader(ExcerptDataset(catalog, catalog.excerpts(source="bass")), batch_size=16)
     """
 
     def __init__(self, catalog: Catalog, rows: pd.DataFrame | None = None) -> None:
         if rows is None:
-            rows = catalog.excerpts(columns=_COLUMNS)
+            rows = catalog.excerpts(columns=[*_COLUMNS, "path"])
         if absent := [name for name in _COLUMNS if name not in rows]:
             raise UsageError(f"The rows lack the column {absent[0]}: give rows of the excerpts.")
         self._catalog = catalog
-        self._rows = drop_rejected(rows[_COLUMNS], catalog.verdicts())
+        self._rows = drop_rejected(passing_rows(catalog, rows)[_COLUMNS], catalog.verdicts())
 
     def __len__(self) -> int:
         return len(self._rows)

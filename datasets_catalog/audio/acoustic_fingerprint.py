@@ -1,4 +1,4 @@
-"""A description of a recording that survives changes of level, codec and starting point.
+"""Describe a recording in a way that survives changes of level, codec and starting point.
 
 After Haitsma and Kalker (ISMIR 2002): the change of log band energy across both time and
 frequency. A gain or a fixed equaliser cancels in it, and so does any steady sound.
@@ -22,10 +22,14 @@ N_VALUES = 32
 NORM = 127
 _FRAME_STEP = 512
 FRAMES_PER_S = ANALYSIS_RATE / _FRAME_STEP
+STRIDE = 4
+"""Known songs are indexed at every frame, so one frame in four of a track finds the alignment."""
+NO_FRAMES = np.empty((0, N_VALUES), np.int8)
 
 _DECIMATION = 4
 _TAPS = 33
 _WINDOW = 1_024  # decimated samples
+_TAPER = np.hanning(_WINDOW).astype(np.float32)
 _BAND_HZ = (100, 1_800)  # what every codec keeps, and where notes tell songs apart
 _LAG_FRAMES = 8
 _FLOOR = 0.05  # of a frame's mean band energy: codecs do as they please below
@@ -40,7 +44,7 @@ _SPAN_HOPS = _WINDOW * _DECIMATION // _FRAME_STEP + _LAG_FRAMES + 1
 
 @cache
 def _decimator() -> NDArray[np.float32]:
-    """A low-pass filter as a matrix, from a hop and the samples after it to a decimated hop."""
+    """Build a low-pass filter as a matrix, from a hop and what follows it to a decimated hop."""
     taps = np.sinc((np.arange(_TAPS) - _TAPS // 2) / _DECIMATION) * np.hamming(_TAPS)
     matrix = np.zeros((_FRAME_STEP + _TAPS, _FRAME_STEP // _DECIMATION), np.float32)
     for index, column in enumerate(matrix.T):
@@ -49,29 +53,20 @@ def _decimator() -> NDArray[np.float32]:
 
 
 @cache
-def _taper() -> NDArray[np.float32]:
-    return np.hanning(_WINDOW).astype(np.float32)
-
-
-@cache
 def _bands() -> NDArray[np.float32]:
-    """(bins, bands): which bins make up each of the logarithmically spaced bands."""
+    """Build the (bins, bands) matrix that sums FFT bins into logarithmically spaced bands."""
     bins_hz = np.fft.rfftfreq(_WINDOW, _DECIMATION / ANALYSIS_RATE)
     band = np.digitize(bins_hz, np.geomspace(*_BAND_HZ, N_VALUES + 2)) - 1
     return (band[:, None] == np.arange(N_VALUES + 1)).astype(np.float32)
 
 
-def _band_energies(audio: Audio, stride: int) -> NDArray[np.float32]:
-    """(samples,) -> (frames, bands)."""
+def _describe(audio: Audio, stride: int) -> AcousticFingerprint:
+    """Compute one frame in every `stride` of the fingerprint of one chunk of audio."""
     hops = sliding_window_view(audio, _FRAME_STEP + _TAPS)[::_FRAME_STEP]
     decimated = (hops.copy() @ _decimator()).ravel()
     windows = sliding_window_view(decimated, _WINDOW)[:: stride * _FRAME_STEP // _DECIMATION]
-    spectra = scipy.fft.rfft(windows * _taper())
-    return np.square(np.abs(spectra)) @ _bands()
-
-
-def _describe(audio: Audio, stride: int) -> AcousticFingerprint:
-    energies = _band_energies(audio, stride)
+    spectra = scipy.fft.rfft(windows * _TAPER)
+    energies = np.square(np.abs(spectra)) @ _bands()
     lag = _LAG_FRAMES // stride
     levels = np.log(energies + _FLOOR * energies.mean(1, keepdims=True) + _SILENT_ENERGY)
     change = np.diff(levels[lag:] - levels[:-lag]).clip(-_CLIP, _CLIP)
@@ -80,13 +75,8 @@ def _describe(audio: Audio, stride: int) -> AcousticFingerprint:
     return np.rint(change * (NORM / norm)).astype(np.int8)
 
 
-def acoustic_fingerprint_chunks(
-    blocks: Iterable[Audio], stride: int = 1
-) -> Iterator[AcousticFingerprint]:
-    """That of consecutive blocks of 16 kHz mono, whatever their sizes, piece by piece.
-
-    With a `stride` of 2, 4 or 8, only one frame in that many is computed.
-    """
+def _chunks(blocks: Iterable[Audio], stride: int) -> Iterator[AcousticFingerprint]:
+    """Yield the fingerprint of consecutive blocks piece by piece, whatever the blocks' sizes."""
     step = _CHUNK_FRAMES * _FRAME_STEP
     chunk = np.empty(step + (_SPAN_HOPS - 1) * _FRAME_STEP, np.float32)
     filled = 0
@@ -108,5 +98,10 @@ def acoustic_fingerprint_chunks(
 
 
 def acoustic_fingerprint(audio: Audio) -> AcousticFingerprint:
-    """The acoustic fingerprint of (samples,) at 16 kHz."""
-    return np.concatenate([np.empty((0, N_VALUES), np.int8), *acoustic_fingerprint_chunks([audio])])
+    """Compute every frame of the fingerprint of (samples,) at 16 kHz, for a song to be indexed."""
+    return np.concatenate([NO_FRAMES, *_chunks([audio], 1)])
+
+
+def track_fingerprint(blocks: Iterable[Audio]) -> AcousticFingerprint:
+    """Compute one frame in `STRIDE` from blocks of 16 kHz mono, which is what a search needs."""
+    return np.concatenate([NO_FRAMES, *_chunks(blocks, STRIDE)])

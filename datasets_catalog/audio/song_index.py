@@ -1,4 +1,4 @@
-"""Recognise a held-out song in a collection by its sound.
+"""Recognise known songs in any audio, also as an excerpt or within a longer file.
 
 The signs of a fingerprint's frame are a key. Keys that a file shares with a song vote for an
 alignment of the two, and the likeliest alignments are then compared frame by frame. Only that
@@ -16,13 +16,14 @@ from numpy.typing import NDArray
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
+from datasets_catalog.audio.acoustic_fingerprint import track_fingerprint as track_fingerprint  # noqa: F401, I001  TEMP
 from datasets_catalog.audio.acoustic_fingerprint import (
     FRAMES_PER_S,
-    N_VALUES,
+    NO_FRAMES,
     NORM,
+    STRIDE,
     AcousticFingerprint,
     acoustic_fingerprint,
-    acoustic_fingerprint_chunks,
 )
 from datasets_catalog.base.errors import FormatError
 from datasets_catalog.base.files import check_format, replacing
@@ -32,30 +33,35 @@ FORMAT_VERSION = 1
 MATCH_SIMILARITY = 0.7
 """The mean cosine between aligned frames from which two recordings are the same."""
 
-_STRIDE = 4
-"""Songs are indexed at every frame, so one frame in four of a file finds the alignment."""
+CLIP_SIMILARITY = 0.85
+"""The same for a clip that is too short to agree for 4 s."""
 
 # Two recordings must agree for 15 s, or for nearly all of the shorter one, but at least for 4 s.
-_EVIDENCE_FRAMES = round(15 * FRAMES_PER_S / _STRIDE)
+_EVIDENCE_FRAMES = round(15 * FRAMES_PER_S / STRIDE)
 _NEARLY_ALL = 0.85
-_LEAST_EVIDENCE_FRAMES = round(4 * FRAMES_PER_S / _STRIDE)
+_LEAST_EVIDENCE_FRAMES = round(4 * FRAMES_PER_S / STRIDE)
+_LEAST_CLIP_FRAMES = 8  # of a clip of 2 s
 
-_SEGMENT_FRAMES = 4 * _EVIDENCE_FRAMES
+# A long file is searched in segments that overlap, so that any evidence is whole in one of them.
+_SEGMENT_STEP = 3 * _EVIDENCE_FRAMES
+_SEGMENT_FRAMES = _SEGMENT_STEP + round(_EVIDENCE_FRAMES / _NEARLY_ALL)
 _KEY_BITS = 20
 _DOUBTFUL_BITS = 5
 _MAX_HITS_PER_KEY = 128
 _MAX_ALIGNMENTS = 16
-_NO_FRAMES = np.empty((0, N_VALUES), np.int8)
 
 
 class Resemblance(NamedTuple):
+    """How much a stretch of audio is like the indexed song `name`, at one alignment."""
+
     name: str
     similarity: float
     """1 for the same recording, near 0 for unrelated ones."""
+    is_match: bool
 
 
 class SongIndex:
-    """The songs that must not be mined. All audio is (samples,) of mono float32 at 16 kHz.
+    """A searchable set of named songs, each given as its full `acoustic_fingerprint`.
 
     A copy is recognised if it is trimmed, part of a longer file, quieter, equalised or re-encoded;
     not if its speed or pitch was changed.
@@ -63,23 +69,23 @@ class SongIndex:
 
     def __init__(self, songs: Sequence[tuple[str, AcousticFingerprint]]) -> None:
         self.names = tuple(name for name, _ in songs)
-        self._frames = frames = np.concatenate([_NO_FRAMES, *(song for _, song in songs)])
+        self._frames = frames = np.concatenate([NO_FRAMES, *(song for _, song in songs)])
         self._ends = ends = np.cumsum([len(song) for _, song in songs], dtype=np.int64)
         self._songs = np.split(frames, ends[:-1])
         positions = np.flatnonzero(frames.any(1))
         keys = _keys(frames[positions])
-        self._n_active = np.diff(np.searchsorted(positions, ends), prepend=0) // _STRIDE
+        self._n_active = np.diff(np.searchsorted(positions, ends), prepend=0) // STRIDE
         # The frames with key k are at positions[bounds[k] : bounds[k + 1]].
         self._positions = positions[np.argsort(keys, kind="stable")]
         self._bounds = np.bincount(keys + 1, minlength=2**_KEY_BITS + 1).cumsum(dtype=np.int32)
 
     @classmethod
     def build(cls, songs: Iterable[tuple[str, Audio]]) -> Self:
-        """Index (name, audio) pairs, holding one song's audio at a time."""
+        """Index pairs of a name and (samples,) at 16 kHz, holding one song's audio at a time."""
         return cls([(name, acoustic_fingerprint(audio)) for name, audio in songs])
 
     def save(self, path: Path) -> None:
-        """Write a safetensors file."""
+        """Write the index as a safetensors file."""
         record = json.dumps({"format_version": FORMAT_VERSION, "names": self.names})
         with replacing(path) as partial:
             partial.write_bytes(
@@ -88,6 +94,7 @@ class SongIndex:
 
     @classmethod
     def load(cls, path: Path) -> Self:
+        """Read an index that `save` wrote."""
         try:
             with safe_open(path, "numpy") as file:
                 record = json.loads((file.metadata() or {})["tacet"])
@@ -99,44 +106,40 @@ class SongIndex:
                 f"{path} is not a whole index of held-out songs ({error}): restore or delete it."
             ) from error
 
-    def match(self, blocks: Iterable[Audio]) -> str | None:
-        """The name of a song that is heard in consecutive `blocks`. Reading stops at a match."""
-        return _first_match(self.resemblances(blocks))
-
     def match_track(self, fingerprint: AcousticFingerprint) -> str | None:
-        """The same from a `track_fingerprint`."""
-        starts = range(0, len(fingerprint), _EVIDENCE_FRAMES)
-        chunks = (fingerprint[start : start + _EVIDENCE_FRAMES] for start in starts)
-        return _first_match(self._resemblances(chunks))
+        """Give the name of one song that is heard in a `track_fingerprint`, if there is any."""
+        return next(iter(self.matches(fingerprint)), None)
 
-    def resemblances(self, blocks: Iterable[Audio]) -> Iterator[Resemblance]:
-        """For each minute or so of `blocks`, the most similar song, if any shares a key with it."""
-        return self._resemblances(acoustic_fingerprint_chunks(blocks, _STRIDE))
+    def matches(self, fingerprint: AcousticFingerprint) -> list[str]:
+        """Give the names of all songs that are heard in a `track_fingerprint`, each once."""
+        return list({each.name: None for each in self.resemblances(fingerprint) if each.is_match})
 
-    def _resemblances(self, chunks: Iterable[AcousticFingerprint]) -> Iterator[Resemblance]:
-        if not len(self._positions):
-            return
-        for segment in _segments(chunks):
+    def resemblances(self, fingerprint: AcousticFingerprint) -> Iterator[Resemblance]:
+        """Compare each minute or so of a `track_fingerprint` with its likeliest alignments."""
+        last = max(1, len(fingerprint) - _SEGMENT_FRAMES + _SEGMENT_STEP)
+        for start in range(0, last, _SEGMENT_STEP) if len(self._positions) else ():
+            segment = fingerprint[start : start + _SEGMENT_FRAMES]
             active = np.flatnonzero(segment.any(1))
-            found = []
             for song, offset in self._alignments(active, _probes(segment[active])):
-                shorter = min(len(active), self._n_active[song])
-                n_frames = np.clip(_NEARLY_ALL * shorter, _LEAST_EVIDENCE_FRAMES, _EVIDENCE_FRAMES)
-                similarity = _similarity(segment, self._songs[song], offset, int(n_frames))
-                found.append(Resemblance(self.names[song], similarity))
-            if found:
-                yield max(found, key=lambda resemblance: resemblance.similarity)
+                length = min(len(segment), len(self._songs[song]) // STRIDE)
+                is_clip = _NEARLY_ALL * length < _LEAST_EVIDENCE_FRAMES
+                least = _LEAST_CLIP_FRAMES if is_clip else _LEAST_EVIDENCE_FRAMES
+                n_active = min(len(active), int(self._n_active[song]))
+                n_frames = min(max(int(_NEARLY_ALL * n_active), least), _EVIDENCE_FRAMES)
+                similarity = _similarity(segment, self._songs[song], offset, n_frames)
+                needed = CLIP_SIMILARITY if is_clip else MATCH_SIMILARITY
+                yield Resemblance(self.names[song], similarity, similarity >= needed)
 
     def _alignments(
         self, positions: NDArray[np.intp], probes: NDArray[np.int32]
     ) -> Iterator[tuple[int, int]]:
-        """The (song, frame of that song where the segment starts) with the most equal keys."""
+        """Yield the (song, frame where the segment starts in it) that most keys vote for."""
         first = self._bounds[probes.ravel()]
         counts = np.minimum(self._bounds[probes.ravel() + 1] - first, _MAX_HITS_PER_KEY)
         entries = np.repeat(first - (counts.cumsum() - counts), counts) + np.arange(counts.sum())
         hits = self._positions[entries]
         songs = np.searchsorted(self._ends, hits, "right")
-        starts = hits - _STRIDE * positions.repeat(probes.shape[1]).repeat(counts)
+        starts = hits - STRIDE * positions.repeat(probes.shape[1]).repeat(counts)
         # One integer for each pair, as `unique` is slow on rows.
         pairs, votes = np.unique(starts * len(self.names) + songs, return_counts=True)
         for pair in pairs[np.argsort(-votes, kind="stable")[:_MAX_ALIGNMENTS]].tolist():
@@ -144,22 +147,13 @@ class SongIndex:
             yield song, start - (int(self._ends[song]) - len(self._songs[song]))
 
 
-def track_fingerprint(blocks: Iterable[Audio]) -> AcousticFingerprint:
-    """The frames that a search needs, to be kept: other songs may be held out later."""
-    return np.concatenate([_NO_FRAMES, *acoustic_fingerprint_chunks(blocks, _STRIDE)])
-
-
-def _first_match(found: Iterable[Resemblance]) -> str | None:
-    return next((each.name for each in found if each.similarity >= MATCH_SIMILARITY), None)
-
-
 def _keys(frames: AcousticFingerprint) -> NDArray[np.int32]:
-    """The signs of each frame's first values, as one number."""
+    """Pack the signs of each frame's first values into one number."""
     return (frames[:, :_KEY_BITS] > 0) @ (1 << np.arange(_KEY_BITS, dtype=np.int32))
 
 
 def _probes(frames: AcousticFingerprint) -> NDArray[np.int32]:
-    """(frames, probes): each key with every choice of its weakest signs, which codecs flip."""
+    """Give (frames, probes): each key with every choice of the weak signs that codecs flip."""
     probes = _keys(frames)[:, None]
     weakest = np.argsort(np.abs(frames[:, :_KEY_BITS]), axis=1)[:, :_DOUBTFUL_BITS]
     for bit in weakest.T.astype(np.int32):
@@ -167,26 +161,15 @@ def _probes(frames: AcousticFingerprint) -> NDArray[np.int32]:
     return probes
 
 
-def _segments(chunks: Iterable[AcousticFingerprint]) -> Iterator[AcousticFingerprint]:
-    """Join chunks into segments that overlap, so that any stretch of evidence is whole in one."""
-    segment = _NO_FRAMES
-    for chunk in chunks:
-        if len(segment) >= _SEGMENT_FRAMES:
-            yield segment
-            segment = segment[-round(_EVIDENCE_FRAMES / _NEARLY_ALL) :]
-        segment = np.concatenate([segment, chunk])
-    yield segment
-
-
 def _similarity(
     segment: AcousticFingerprint, song: AcousticFingerprint, offset: int, n_frames: int
 ) -> float:
-    """The best mean cosine over `n_frames` in a row, with `segment[0]` at `song[offset]`.
+    """Give the best mean cosine over `n_frames` in a row, with `segment[0]` at `song[offset]`.
 
     The segment is strided and the song is not. Frames in which neither changes are passed over.
     """
-    early = max(0, -(offset // _STRIDE))
-    segment, song = segment[early:], song[offset + early * _STRIDE :: _STRIDE]
+    early = max(0, -(offset // STRIDE))
+    segment, song = segment[early:], song[offset + early * STRIDE :: STRIDE]
     segment, song = segment[: len(song)], song[: len(segment)]
     products = np.einsum("tv,tv->t", segment, song, dtype=np.int32)[(segment | song).any(1)]
     if len(products) < n_frames:

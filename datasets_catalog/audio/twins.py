@@ -1,4 +1,4 @@
-"""Tracks that sound the same, such as a song's FLAC and its mp3, among very many.
+"""Group the tracks that are one recording, such as a song's FLAC and its mp3, among very many.
 
 A track's sketch says how its fingerprint's values vary together, which depends neither on where it
 starts nor on its level or codec. Sorting the sketches in many ways brings twins side by side
@@ -13,7 +13,13 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from datasets_catalog.audio.acoustic_fingerprint import NORM, AcousticFingerprint
+from datasets_catalog.audio.acoustic_fingerprint import (
+    FRAMES_PER_S,
+    NORM,
+    STRIDE,
+    AcousticFingerprint,
+)
+from datasets_catalog.base.units import Seconds
 
 TWIN_SIMILARITY = 0.5
 
@@ -26,14 +32,14 @@ _MOST_DIFFERING_BITS = 160
 
 @cache
 def _planes(n_values: int) -> NDArray[np.float32]:
-    """Random signs that no library's version can change."""
+    """Give the sketch's random hyperplanes, as signs that no library's version can change."""
     stream = hashlib.shake_128(b"tacet twins").digest(n_values * _BITS // 8)
     signs = np.unpackbits(np.frombuffer(stream, np.uint8)).astype(np.float32) * 2 - 1
     return signs.reshape(n_values, _BITS)
 
 
 def sketch(fingerprint: AcousticFingerprint) -> bytes:
-    """Empty for a track that has too little to be known by."""
+    """Hash a fingerprint to 512 bits, of which twins share most; too little sound gives none."""
     if np.count_nonzero(fingerprint.any(axis=1)) < _LEAST_FRAMES:
         return b""
     frames = fingerprint.astype(np.float32) / NORM
@@ -49,21 +55,27 @@ def sketch(fingerprint: AcousticFingerprint) -> bytes:
     return np.packbits(values @ _planes(len(values)) > 0).tobytes()
 
 
-def similarity(first: AcousticFingerprint, second: AcousticFingerprint) -> float:
-    """Their cosine at the best alignment: about 1 for one recording, and near 0 for two.
+def align(first: AcousticFingerprint, second: AcousticFingerprint) -> tuple[float, Seconds]:
+    """Give two track fingerprints' cosine at their best alignment, and the lag of that alignment.
 
-    Where the frames of one fall between those of the other, two neighbouring alignments share it.
+    The cosine is about 1 for one recording, and near 0 for two. A time in `first` plus the lag is
+    the same moment in `second`. Where the frames of one fall between those of the other, two
+    neighbouring alignments share the cosine and decide the lag.
     """
     n_fft = scipy.fft.next_fast_len(len(first) + len(second), real=True)
     a, b = first.astype(np.float32), second.astype(np.float32)
     spectrum = np.vecdot(scipy.fft.rfft(a, n_fft, axis=0), scipy.fft.rfft(b, n_fft, axis=0))
-    norms = np.linalg.norm(a) * np.linalg.norm(b)
+    if not (norms := np.linalg.norm(a) * np.linalg.norm(b)):
+        return 0.0, 0.0
     products = scipy.fft.irfft(spectrum, n_fft).clip(min=0)
-    return float(np.hypot(products, np.roll(products, 1)).max() / norms) if norms else 0.0
+    best = int(np.hypot(products, np.roll(products, 1)).argmax())
+    earlier, later = products[best - 1], products[best]
+    lag = best - n_fft * (best >= len(second)) - earlier / (earlier + later or 1)
+    return float(np.hypot(earlier, later) / norms), float(lag * STRIDE / FRAMES_PER_S)
 
 
 def _candidates(sketches: NDArray[np.uint8], is_new: NDArray[np.bool_]) -> Iterator[list[int]]:
-    """Pairs of rows that are alike, and of which one is new."""
+    """Find the pairs of sketches that are alike, and of which one is new."""
     words, pairs = sketches.view(np.uint64), []
     for first in range(sketches.shape[1]):
         key = np.ascontiguousarray(sketches.take(range(first, first + 4), axis=1, mode="wrap"))
@@ -81,7 +93,7 @@ def recordings(
     known: Mapping[str, str],
     fingerprint: Callable[[str], AcousticFingerprint | None],
 ) -> dict[str, str]:
-    """For each track, the least id of those that sound the same as it.
+    """Give each track its recording's id: the least id of the tracks that sound the same.
 
     `known` is what this gave before. Its tracks are not compared with each other again.
     """
@@ -99,6 +111,6 @@ def recordings(
             first, second = sorted((root(ids[i]), root(ids[j])))
             if first != second:
                 a, b = fingerprint(ids[i]), fingerprint(ids[j])
-                if a is not None and b is not None and similarity(a, b) >= TWIN_SIMILARITY:
+                if a is not None and b is not None and align(a, b)[0] >= TWIN_SIMILARITY:
                     parents[second] = first
     return {key: root(key) for key in sketches}

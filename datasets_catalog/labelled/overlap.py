@@ -11,8 +11,9 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from datasets_catalog.audio.acoustic_fingerprint import track_fingerprint
+from datasets_catalog.audio.conditioning import to_mono
 from datasets_catalog.audio.decoding import read_standard, resample
-from datasets_catalog.audio.polarity import to_mono
 from datasets_catalog.audio.song_index import SongIndex
 from datasets_catalog.base.errors import AudioError, DataError
 from datasets_catalog.base.files import digest, printable, read_record, write_record
@@ -120,10 +121,14 @@ class _Matcher:
                 mono = to_mono(read_standard(content))
             except AudioError:
                 return None
-            return self._mixtures.match([resample(mono, SAMPLE_RATE, ANALYSIS_RATE)])
-        if found := self._mixtures.match([content.analysis_mixture()]):
+            return self._mixtures.match_track(
+                track_fingerprint([resample(mono, SAMPLE_RATE, ANALYSIS_RATE)])
+            )
+        if found := self._mixtures.match_track(track_fingerprint([content.analysis_mixture()])):
             return found
-        votes = Counter(self._sources().match([audio]) for audio in _sources(content))
+        votes = Counter(
+            self._sources().match_track(track_fingerprint([audio])) for audio in _sources(content)
+        )
         return next((key for key, n in votes.items() if key and n >= _MATCHING_SOURCES), None)
 
 

@@ -13,15 +13,15 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from datasets_catalog.audio.decoding import resample
-from datasets_catalog.audio.infrasound import audible
-from datasets_catalog.audio.polarity import (
+from datasets_catalog.audio.conditioning import (
     STEM_MARGIN,
+    audible,
     hop_correlation,
     inverted_hops,
     to_mono,
     upright,
 )
+from datasets_catalog.audio.decoding import resample
 from datasets_catalog.base.errors import AudioError, DataError
 from datasets_catalog.base.files import (
     digest,
@@ -85,10 +85,14 @@ class CachedSong:
         """(n_samples,) of one source, mono at 16 kHz."""
         return self._read(".mono.npy", index, start, n_samples)
 
-    def analysis_mixture(self) -> Audio:
-        """(samples,): the sum of the sources, mono at 16 kHz."""
+    def analysis_sources(self) -> list[Audio]:
+        """Read each whole source as (samples,), mono at 16 kHz."""
         n_samples = to_samples(self.duration_s, ANALYSIS_RATE)
-        return np.sum([self.analysis_source(i, 0, n_samples) for i in range(len(self.steps))], 0)
+        return [self.analysis_source(index, 0, n_samples) for index in range(len(self.steps))]
+
+    def analysis_mixture(self) -> Audio:
+        """Read the sum of the sources as (samples,), mono at 16 kHz."""
+        return np.sum(self.analysis_sources(), 0)
 
     def sources(self) -> Audio:
         """(sources, channels, samples): the whole song."""
@@ -127,7 +131,7 @@ class SongCache:
     """A folder of decoded songs, keyed by the content of their files. It is safe to delete."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
+        self.folder = folder
         self._digests_path = folder / "digests.json"
         self._digests: dict[str, list[str]] = {}
         if self._digests_path.exists():
@@ -161,7 +165,7 @@ class SongCache:
 
     def load(self, songs: Sequence[Song]) -> list[CachedSong]:
         """Decode what is not cached yet. A song that cannot be read is left out, with a warning."""
-        bases = [self._folder / self._key(song) for song in songs]
+        bases = [self.folder / self._key(song) for song in songs]
         self._save_digests()
         new = {b: s for b, s in zip(bases, songs, strict=True) if not _is_stored(b)}
         _in_threads("Decoding songs", _store, new)
@@ -179,7 +183,7 @@ class SongCache:
         for song in songs:
             if mixture := song.song.mixture:
                 key = song.base.name, song.name, str(mixture.path), self._part_key(mixture)
-                checks[self._folder / f"mixture-{digest(key)}.json"] = song
+                checks[self.folder / f"mixture-{digest(key)}.json"] = song
         if new := {path: song for path, song in checks.items() if not path.exists()}:
             self._save_digests()
             _in_threads("Checking mixtures", _check_mixture, new)

@@ -1,7 +1,6 @@
-"""The trainer's sampler and augmentations as a torch `Dataset`, for a trainer of your own."""
+"""Offer the trainer's sampler and augmentations as a torch `Dataset`, for a trainer of your own."""
 
 import logging
-import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypedDict
@@ -16,8 +15,9 @@ from datasets_catalog.base.errors import DataError, UsageError
 from datasets_catalog.base.units import to_samples
 from datasets_catalog.catalog.reader import Catalog
 from datasets_catalog.catalog.tables import NEEDED_COLUMNS
-from datasets_catalog.labelled.musdb_layout import find_splits
-from datasets_catalog.labelled.song_cache import CachedSong, SongCache
+from datasets_catalog.held_out.gate import Gate, load_apart, song_cache_of
+from datasets_catalog.labelled.musdb_layout import Splits, find_splits
+from datasets_catalog.labelled.song_cache import SongCache
 from datasets_catalog.labelled.songs import DEFAULT_SOURCES
 from separator.settings import SeparatorSettings
 from separator.train.data.batches import Batches
@@ -37,6 +37,8 @@ _AUGMENT = {"gain_db": 4.0}
 
 
 class RemixExample(TypedDict):
+    """One item of a `RemixDataset`."""
+
     mixture: Tensor
     """(channels, samples) at 44.1 kHz."""
     targets: Tensor
@@ -50,6 +52,7 @@ class RemixDataset(Dataset[RemixExample]):
     """Training examples from mined excerpts, a teacher's pseudo-stems and labelled songs.
 
     An example depends only on the seed, the epoch and its index, so workers and ranks agree.
+    Whatever is by its sound a test or validation song, of `musdb` or of the workspace, is left out.
 
     >>> data = RemixDataset("snapshot", musdb="musdb18", crop_s=4)
     >>> for batch in DataLoader(data, batch_size=8, num_workers=4):
@@ -93,9 +96,17 @@ class RemixDataset(Dataset[RemixExample]):
         usual = catalog.stem_sources if len(segments) and not musdb else DEFAULT_SOURCES
         self.sources = tuple(sources or usual)
         """The order of `targets`."""
-        excerpts = _usable(_excerpts(catalog, excerpts), self.sources, crop_s)
+        songs = (
+            SongCache(Path(cache).expanduser() / "songs") if cache else song_cache_of(catalog.root)
+        )
+        splits = (
+            find_splits(Path(musdb).expanduser(), self.sources) if musdb else Splits([], [], [])
+        )
+        gate = Gate.of(catalog.root, songs, also=splits.test + splits.valid)
+        excerpts = gate.rows(catalog, _usable(_excerpts(catalog, excerpts), self.sources, crop_s))
+        segments = gate.rows(catalog, segments)
         material = Material(
-            _labelled(catalog, musdb, self.sources, cache) if musdb else (),
+            gate.songs(load_apart(songs, splits.train, splits.valid, splits.test)[0]),
             list(pseudo_songs(catalog, segments).values()) if len(segments) else (),
             excerpt_pools(catalog, excerpts, settings.remix),
         )
@@ -118,7 +129,7 @@ class RemixDataset(Dataset[RemixExample]):
         self._epoch = torch.zeros((), dtype=torch.int64).share_memory_()
 
     def set_epoch(self, epoch: int) -> None:
-        """Each epoch has new examples. Call it before iterating, as for a `DistributedSampler`."""
+        """Choose the epoch, and so new examples. Call it first, as for a `DistributedSampler`."""
         self._epoch.fill_(epoch)
 
     def __len__(self) -> int:
@@ -144,7 +155,7 @@ def separation_loss(
     sum_weight: float = 1.0,
     distance: Distance = mean_absolute_error,
 ) -> Tensor:
-    """The mean distance of (batch, sources, channels, samples) from a batch of `RemixDataset`.
+    """Give the mean distance of (batch, sources, channels, samples) from the batch's targets.
 
     Where sources are known only as a sum, the sum of their estimates is judged, with `sum_weight`.
     The paper's remix step has 1e-6 there. `distance` maps two (..., channels, samples) to (...).
@@ -161,6 +172,7 @@ def separation_loss(
 
 
 def _settings(crop_s: float, seed: int, augment: Mapping[str, Any]) -> SeparatorSettings:
+    """Turn the data set's arguments into the trainer's settings, and refuse a wrong one."""
     remix = {"excerpt_s": crop_s, "augment": True, "track_cap_s": 60.0}
     values = {"extract_s": crop_s, "seed": seed, "batch_size": _SHUFFLED, "remix": remix}
     try:
@@ -172,6 +184,7 @@ def _settings(crop_s: float, seed: int, augment: Mapping[str, Any]) -> Separator
 
 
 def _excerpts(catalog: Catalog, chosen: pd.DataFrame | None) -> pd.DataFrame:
+    """Give the chosen excerpts that still hold, or else all of the catalog's."""
     if chosen is None and catalog.has("excerpts"):
         return catalog.excerpts()
     if chosen is None or not len(chosen):
@@ -180,7 +193,7 @@ def _excerpts(catalog: Catalog, chosen: pd.DataFrame | None) -> pd.DataFrame:
 
 
 def _usable(excerpts: pd.DataFrame, sources: Sequence[str], crop_s: float) -> pd.DataFrame:
-    """Those that are long enough and lack one of `sources`, in a fixed order."""
+    """Keep the excerpts that are long enough and lack one of `sources`, in a fixed order."""
     is_known = excerpts["source"].isin(sources)
     if not is_known.all():
         log.warning(
@@ -195,19 +208,9 @@ def _usable(excerpts: pd.DataFrame, sources: Sequence[str], crop_s: float) -> pd
 
 
 def _segments(catalog: Catalog, chosen: pd.DataFrame | None) -> pd.DataFrame:
+    """Give the catalog's rows for the chosen segments, or else all of its segments."""
     if chosen is None and catalog.has("segments"):
         return catalog.segments()
     if chosen is None or not len(chosen):
         return pd.DataFrame(columns=["duration_s"])
     return catalog.current_segments(chosen)
-
-
-def _labelled(
-    catalog: Catalog, musdb: str | Path, sources: Sequence[str], cache: str | Path | None
-) -> list[CachedSong]:
-    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "tacet"
-    folder = Path(
-        cache or (user_cache if catalog.snapshot else catalog.root / "cache")
-    ).expanduser()
-    splits = find_splits(Path(musdb).expanduser(), tuple(sources))
-    return SongCache(folder / "songs").load(splits.train)

@@ -3,7 +3,7 @@ import pytest
 
 from datasets_catalog.audio.acoustic_fingerprint import (
     acoustic_fingerprint,
-    acoustic_fingerprint_chunks,
+    track_fingerprint,
 )
 
 AUDIO = np.random.default_rng(0).normal(0, 0.1, 300_001).astype(np.float32)
@@ -14,10 +14,9 @@ def assert_same(actual, expected):
 
 
 @pytest.mark.parametrize("n_blocks", [2, 7, 1_000])
-@pytest.mark.parametrize("stride", [1, 4])
-def test_block_sizes_and_strides_give_the_same_frames(n_blocks, stride):
-    chunks = acoustic_fingerprint_chunks([AUDIO[:0], *np.array_split(AUDIO, n_blocks)], stride)
-    assert_same(np.concatenate(list(chunks)), acoustic_fingerprint(AUDIO)[::stride])
+def test_block_sizes_and_strides_give_the_same_frames(n_blocks):
+    blocks = [AUDIO[:0], *np.array_split(AUDIO, n_blocks)]
+    assert_same(track_fingerprint(blocks), acoustic_fingerprint(AUDIO)[::4])
 
 
 def test_cutting_whole_hops_cuts_frames():

@@ -1,4 +1,3 @@
-import itertools
 import json
 
 import numpy as np
@@ -6,6 +5,7 @@ import pytest
 import soundfile
 from safetensors.numpy import save_file
 
+from datasets_catalog.audio.acoustic_fingerprint import track_fingerprint
 from datasets_catalog.audio.decoding import read_audio, resample
 from datasets_catalog.audio.listing import find_audio_files
 from datasets_catalog.audio.song_index import SongIndex
@@ -21,6 +21,10 @@ def song(seed, duration_s=40):
     phases = (2 * np.pi * 110 * 2 ** (pitches / 12) * time_s).astype(np.float32)
     notes = sum(np.sin(k * phases) / k for k in (1, 2, 3)).sum(1) * np.exp(-4 * time_s)
     return (0.1 * notes.ravel() + drum_loop(duration_s)).astype(np.float32)
+
+
+def match(index, blocks):
+    return index.match_track(track_fingerprint(blocks))
 
 
 def drum_loop(duration_s):
@@ -55,6 +59,7 @@ def index(songs):
         pytest.param(lambda x: x[123_457:], id="start cut"),
         pytest.param(lambda x: x[:200_001], id="end cut"),
         pytest.param(lambda x: x[300_288:][: 7 * RATE], id="7 s, half a hop off"),
+        pytest.param(lambda x: x[300_288:][: 2 * RATE], id="2 s, half a hop off"),
         pytest.param(lambda x: np.pad(x[: 7 * RATE], 9 * RATE + 77), id="7 s amid silence"),
         pytest.param(lambda x: np.round(x * 300) / 2**15, id="quiet 16-bit"),
         pytest.param(lambda x: resample(resample(x, RATE, 8_000), 8_000, RATE), id="8 kHz"),
@@ -62,11 +67,11 @@ def index(songs):
     ],
 )
 def test_an_altered_copy_is_recognised(index, songs, alter):
-    assert [index.match([alter(audio)]) for audio in songs.values()] == list(songs)
+    assert [match(index, [alter(audio)]) for audio in songs.values()] == list(songs)
 
 
 def test_a_low_rate_mp3_is_recognised(index, songs, tmp_path):
-    assert index.match([as_mp3(songs["last"][50_000:250_000], tmp_path)]) == "last"
+    assert match(index, [as_mp3(songs["last"][50_000:250_000], tmp_path)]) == "last"
 
 
 @pytest.mark.parametrize("clip_s", [7, 20])
@@ -74,19 +79,20 @@ def test_an_indexed_clip_is_found_anywhere_in_a_long_file(clip_s):
     whole = song(7, 130)
     for start_s in (0, 47, 54, 61, 130 - clip_s):
         index = SongIndex.build([("clip", whole[start_s * RATE + 201 :][: clip_s * RATE])])
-        assert index.match([whole]) == "clip"
+        assert match(index, [whole]) == "clip"
 
 
 def test_songs_with_the_same_drums_and_instrument_do_not_match(index):
     for seed in range(10, 15):
         audio = song(seed)
-        assert index.match([audio]) is None
-        assert index.match([audio[: 7 * RATE]]) is None
+        assert match(index, [audio]) is None
+        assert match(index, [audio[: 7 * RATE]]) is None
+        assert match(index, [audio[: 2 * RATE]]) is None
 
 
 def test_a_shared_drum_intro_is_not_a_match():
     first, second = (np.concatenate([drum_loop(8), song(seed)]) for seed in (1, 2))
-    assert SongIndex.build([("first", first)]).match([second]) is None
+    assert match(SongIndex.build([("first", first)]), [second]) is None
 
 
 def test_silence_noise_and_tones_do_not_match_their_like():
@@ -95,35 +101,34 @@ def test_silence_noise_and_tones_do_not_match_their_like():
         return [0 * tone, 0 * tone + 0.5, tone, noise(seed, 20), tone + noise(seed, 20)]
 
     index = SongIndex.build(("no music", audio) for audio in signals(0))
-    assert [index.match([audio]) for audio in signals(1)] == [None] * 5
+    assert [match(index, [audio]) for audio in signals(1)] == [None] * 5
 
 
 def test_too_little_audio_matches_nothing(index, songs):
-    assert index.match([]) is None
-    for n_samples in (0, 100, 3 * RATE):
-        assert index.match([songs["first"][:n_samples]]) is None
+    assert match(index, []) is None
+    for n_samples in (0, 100, RATE):
+        assert match(index, [songs["first"][:n_samples]]) is None
 
 
 def test_an_empty_song_does_not_shift_the_names(songs):
     index = SongIndex.build([("empty", np.zeros(0, np.float32)), *songs.items()])
-    assert index.match([songs["first"]]) == "first"
+    assert match(index, [songs["first"]]) == "first"
 
 
-def test_reading_stops_at_a_match(index, songs):
-    blocks = itertools.chain([songs["first"]], itertools.repeat(noise(0, 1), 600))
-    assert index.match(blocks) == "first"
-    assert len(list(blocks)) > 500
+def test_every_song_in_an_album_is_named(index, songs):
+    album = track_fingerprint([songs["last"], noise(0, 50), songs["first"]])
+    assert index.matches(album) == ["last", "first"]
 
 
 def test_a_saved_index_matches_as_before(index, songs, tmp_path):
     index.save(tmp_path / "index")
     loaded = SongIndex.load(tmp_path / "index")
-    assert [loaded.match([audio]) for audio in songs.values()] == list(songs)
+    assert [match(loaded, [audio]) for audio in songs.values()] == list(songs)
 
 
 def test_an_empty_index_matches_nothing(songs, tmp_path):
     SongIndex.build([]).save(tmp_path / "index")
-    assert SongIndex.load(tmp_path / "index").match([songs["first"]]) is None
+    assert match(SongIndex.load(tmp_path / "index"), [songs["first"]]) is None
 
 
 def test_a_damaged_or_newer_file_is_refused(index, tmp_path):
@@ -146,4 +151,4 @@ def test_real_songs_match_their_own_copies_only(corpus, tmp_path):
     index = SongIndex.build((name, real[name]) for name in held_out)
     for name, audio in real.items():
         copy = as_mp3(0.3 * audio[77_777:][: 10 * RATE], tmp_path)
-        assert index.match([copy]) == (name if name in held_out else None)
+        assert match(index, [copy]) == (name if name in held_out else None)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from datasets_catalog.audio import twins
-from datasets_catalog.audio.song_index import track_fingerprint
+from datasets_catalog.audio.acoustic_fingerprint import track_fingerprint
 from tests.extraction.support import song
 
 
@@ -17,6 +17,9 @@ def test_a_shortened_copy_is_a_twin_wherever_it_starts(late):
     prints = {key: track_fingerprint([each]) for key, each in audio.items()}
     sketches = {key: twins.sketch(each) for key, each in prints.items()}
     assert twins.recordings(sketches, {}, prints.get) == {"a": "a", "b": "b", "c": "a"}
+    cut_s = (100 * 2048 + late) / 16_000
+    assert twins.align(prints["c"], prints["a"])[1] == pytest.approx(cut_s, abs=0.04)
+    assert twins.align(prints["a"], prints["c"])[1] == pytest.approx(-cut_s, abs=0.04)
 
 
 def test_twins_among_thousands_are_found_without_comparing_the_others():

@@ -1,0 +1,143 @@
+"""Describe any training audio (a labelled song, a file, a catalog's track) by its fingerprints."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from datasets_catalog.audio.acoustic_fingerprint import (
+    N_VALUES,
+    AcousticFingerprint,
+    track_fingerprint,
+)
+from datasets_catalog.audio.conditioning import to_mono
+from datasets_catalog.audio.decoding import read_standard, resample_blocks
+from datasets_catalog.base.errors import AudioError
+from datasets_catalog.base.files import digest, printable
+from datasets_catalog.base.progress import track
+from datasets_catalog.base.units import ANALYSIS_RATE, SAMPLE_RATE, Audio
+from datasets_catalog.base.workspace import Workspace
+from datasets_catalog.catalog.reader import Catalog
+from datasets_catalog.catalog.tables import row_groups, writing_table
+from datasets_catalog.ingest.stores import MeasureStore
+from datasets_catalog.labelled.song_cache import CachedSong, SongCache
+
+SNAPSHOT_SOUNDS = "tracks.sounds"
+"""The file in a snapshot that holds the `track_sounds` of its rows."""
+_FRAMES = pa.list_(pa.large_binary())
+_SCHEMA = pa.schema(
+    {"key": pa.string(), "name": pa.string(), "mixtures": _FRAMES, "sources": _FRAMES}
+)
+
+
+class Fingerprints(NamedTuple):
+    """The fingerprints of one recording: of its mixture or stretches of it, and of its stems."""
+
+    mixtures: Sequence[AcousticFingerprint]
+    sources: Sequence[AcousticFingerprint] = ()
+
+
+class Sound(NamedTuple):
+    """A recording whose fingerprints are computed or read only when they are asked for."""
+
+    key: str
+    """A digest of its content, under which answers about it are cached."""
+    name: str
+    """A song's name, a file's path or a track's id."""
+    fingerprints: Callable[[], Fingerprints]
+
+
+def song_sound(song: CachedSong) -> Sound:
+    """Describe a labelled song by its mixture and by each of its sources."""
+
+    def listen() -> Fingerprints:
+        sources = [track_fingerprint([audio]) for audio in song.analysis_sources()]
+        return Fingerprints([track_fingerprint([song.analysis_mixture()])], sources)
+
+    return _cached(Sound(song.base.name, song.name, listen), song.base.parent)
+
+
+def file_sound(path: Path, cache: SongCache) -> Sound:
+    """Describe an audio file of a mixture. One that cannot be decoded has no fingerprint."""
+
+    def listen() -> Fingerprints:
+        try:
+            return Fingerprints([_of_stereo([read_standard(path)])])
+        except AudioError:
+            return Fingerprints([])
+
+    return Sound(cache.file_digest(path), printable(path), listen)
+
+
+def track_sounds(catalog: Catalog, rows: pd.DataFrame, cache: SongCache) -> Iterator[Sound]:
+    """Describe each track that has excerpts or segments among `rows`.
+
+    A workspace and a snapshot keep the fingerprint of the whole track. Where there is none, the
+    audio that the rows refer to is decoded, so the original music is never needed.
+    """
+    store, frozen = MeasureStore.of(Workspace(catalog.root)), catalog.root / SNAPSHOT_SOUNDS
+    known = {sound.name: sound for sound in read_sounds(frozen)} if frozen.exists() else {}
+    paths = rows.filter(["audio_path", "stems_path"]).fillna("").to_numpy()
+
+    def listen(track_id: str, key: str, places: Sequence[int]) -> Fingerprints:
+        if store.has(track_id) and (whole := store.load(track_id).fingerprint) is not None:
+            return Fingerprints([whole])
+        decoded = Sound(key, track_id, lambda: _of_stored_audio(catalog, rows.iloc[places]))
+        return _cached(decoded, cache.folder).fingerprints()
+
+    for track_id, places in track(sorted(rows.groupby("track_id").indices.items()), "Listening"):
+        key = digest([track_id, sorted(set(paths[places].ravel()))])
+        yield known.get(track_id) or Sound(key, track_id, partial(listen, track_id, key, places))
+
+
+def _of_stored_audio(catalog: Catalog, rows: pd.DataFrame) -> Fingerprints:
+    """Fingerprint one track from the sum of its pseudo-stems, or else from its mined stretches."""
+    if "stems_path" in rows and len(folders := rows["stems_path"].dropna()):
+        blocks = catalog.stored_stems(folders.iloc[0]).blocks()
+        return Fingerprints([_of_stereo(np.sum(list(stems.values()), 0) for stems in blocks)])
+    stretches = []
+    for _, excerpts in rows.sort_values("audio_start").groupby("audio_path"):
+        first, last = excerpts.iloc[0], excerpts.iloc[-1]
+        duration_s = (last["audio_start"] - first["audio_start"]) / SAMPLE_RATE + last["duration_s"]
+        stretches.append(_of_stereo([catalog.audio({**first, "duration_s": duration_s})]))
+    return Fingerprints(stretches)
+
+
+def _of_stereo(blocks: Iterable[Audio]) -> AcousticFingerprint:
+    """Fingerprint consecutive blocks of (channels, samples) at 44.1 kHz."""
+    mono = (to_mono(block)[None] for block in blocks)
+    return track_fingerprint(b[0] for b in resample_blocks(mono, SAMPLE_RATE, ANALYSIS_RATE))
+
+
+def _cached(sound: Sound, folder: Path) -> Sound:
+    """Give the same sound, with its fingerprints kept in `folder` once they are computed."""
+
+    def listen() -> Fingerprints:
+        if not (path := folder / f"{sound.key}.sounds").exists():
+            write_sounds(path, [sound])
+        return next(read_sounds(path)).fingerprints()
+
+    return sound._replace(fingerprints=listen)
+
+
+def write_sounds(path: Path, sounds: Iterable[Sound]) -> None:
+    """Write the sounds with their fingerprints as one Parquet file, at about 1 MB an hour."""
+    with writing_table(path, _SCHEMA) as writer:
+        for key, name, listen in sounds:
+            frames = {k: [each.tobytes() for each in v] for k, v in listen()._asdict().items()}
+            writer.add(pa.Table.from_pylist([{"key": key, "name": name, **frames}], _SCHEMA))
+
+
+def read_sounds(path: Path) -> Iterator[Sound]:
+    """Read what `write_sounds` wrote, a row group at a time."""
+
+    def decode(*fields: list[bytes]) -> Fingerprints:
+        arrays = ([np.frombuffer(b, np.int8).reshape(-1, N_VALUES) for b in f] for f in fields)
+        return Fingerprints(*arrays)
+
+    for row in (row for group in row_groups(path) for row in group.to_pylist()):
+        yield Sound(row["key"], row["name"], partial(decode, row["mixtures"], row["sources"]))
