@@ -17,7 +17,6 @@ TINY = [
             "detector.average_decay=0.8",
             "detector.validations=1",
             "calibration.rule=paper",
-            "calibration.count=windows",
             "calibration.precision=0.8",
             "separator.steps=12",
             "separator.batch_size=2",
