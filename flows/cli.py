@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import signal
 import sys
 from typing import Annotated, Any
 
@@ -12,12 +13,10 @@ from datasets_catalog.base.errors import TacetError, UsageError
 
 from .commands import (
     catalog,
-    collection,
     compare,
     convert,
     doctor,
     export,
-    miner,
     prune,
     review,
     schedule,
@@ -25,7 +24,6 @@ from .commands import (
     separate,
     settings,
     stages,
-    status,
     stems,
 )
 
@@ -35,7 +33,7 @@ _COMMANDS: dict[str, list[tuple[Any, str]]] = {
         (stages.demo, "tacet demo my-demo"),
         (stages.run, "tacet run ws --musdb musdb18 --unlabeled music"),
         (doctor.doctor, "tacet doctor ws"),
-        (status.status, "tacet status ws"),
+        (stages.status, "tacet status ws"),
         (settings.settings, "tacet settings ws separator.steps --run student"),
         (stages.report, "tacet report ws"),
     ],
@@ -43,11 +41,11 @@ _COMMANDS: dict[str, list[tuple[Any, str]]] = {
         (separate.separate, "tacet separate song.mp3 albums --model ws/separators/remix"),
     ],
     "Mine a collection": [
-        (miner.train_detector, "tacet train-detector ws --musdb musdb18"),
+        (stages.train_detector, "tacet train-detector ws --musdb musdb18"),
         (stems.stems, "tacet stems multitracks"),
-        (miner.calibrate, "tacet calibrate ws --stems multitracks"),
-        (collection.extract, "tacet extract ws --unlabeled music --exclude '*/Podcasts'"),
-        (collection.label, "tacet label ws --unlabeled music --teacher htdemucs"),
+        (stages.calibrate, "tacet calibrate ws --stems multitracks"),
+        (stages.extract, "tacet extract ws --unlabeled music --exclude '*/Podcasts'"),
+        (stages.label, "tacet label ws --unlabeled music --teacher htdemucs"),
         (prune.prune, "tacet prune ws --dry-run"),
         (schedule.schedule, "tacet schedule ws --cron '0 3 * * *'"),
     ],
@@ -106,11 +104,11 @@ def _options(
         ),
     ] = False,
 ) -> None:
-    pass
+    """Declare the options that come before any command."""
 
 
 def main() -> None:
-    """Exit with 0 if done, 1 if it failed, and 2 for wrong usage."""
+    """Run the command line, and exit with 0 if done, 1 if it failed, and 2 for wrong usage."""
     from datasets_catalog.base.logs import show_logs
     from datasets_catalog.base.memory import reuse_freed_memory
 
@@ -118,6 +116,7 @@ def main() -> None:
     verbose = _VERBOSE in sys.argv[1:]
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name in any script, under any locale
         sys.stdout.reconfigure(errors="backslashreplace")
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # to clean up
     show_logs(verbose)
     reuse_freed_memory()
     try:
@@ -130,7 +129,7 @@ def main() -> None:
 
 
 def _spare_the_garbage_collector() -> None:
-    """Scanning the imports' objects, at the start and at exit, takes a quarter of `status`."""
+    """Collect garbage less often: scanning the imports' objects takes a quarter of `status`."""
     gc.set_threshold(20_000)
     atexit.register(gc.freeze)
     if sys.argv[1:2] in (["status"], ["history"], ["settings"]):  # they end within seconds
@@ -138,6 +137,7 @@ def _spare_the_garbage_collector() -> None:
 
 
 def _sentence(error: Exception) -> str:
+    """Word an error for the user, with the file that a failure of the system names."""
     if isinstance(error, OSError) and error.strerror:
         where = f" ({error.filename})" if error.filename else ""
         return f"{error.strerror}{where}. Mend that and run the command again: no work is lost."

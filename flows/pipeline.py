@@ -1,73 +1,160 @@
-"""The pipeline: a flow for each command, and one over them all.
+"""The flows: `run_flow` is the whole pipeline, and each command has one of its own.
 
-Each takes a workspace that `configure` or the command line has set up.
+`unlabeled` adds collections to the workspace, and `overrides` sets settings by dotted key. Both are
+remembered, as the command line's options are.
 """
 
 import logging
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from datasets_catalog.base.errors import DataError
-from separator.teaching.settings import DETECTOR
+from separator.teaching.settings import DETECTOR, SELF
 
-from .config.configuration import configure
+from . import tasks
 from .config.miners import baseline_mines, detector_mines
-from .config.names import REMIX
+from .config.names import BASELINE, REMIX
 from .config.project import Project
-from .dag import RUN, for_comparison, graph
-from .execution import run_command, run_nodes
 from .experiments.comparison import check_pair, comparison_of, comparisons, trained_pair
+from .experiments.runs import FROM_BASELINE, Data, Run
 from .experiments.trained import TrainedRuns
 from .orchestration.server import flow
-from .report.results import Scores
+from .plan import TRAIN_BASELINE, pipeline_runs, planned_stages, runs_to_compare
 from .stages.stage import Result
+from .steps import started
+from .tasks import Figures
 
 log = logging.getLogger(__name__)
 
+Collections = list[str | Path] | None
+Overrides = dict[str, Any] | None
+
+
+@flow("run")
+def run_flow(
+    workspace: str | Path,
+    retry_failed: bool = False,
+    unlabeled: Collections = None,
+    overrides: Overrides = None,
+    max_failed: float | None = None,
+) -> dict[str, Result]:
+    """Bring every stage up to date, and give each one's result by its command's name."""
+    with started(workspace, "run", retry_failed, unlabeled, overrides) as project:
+        project.check_inputs()
+        stages, teacher = planned_stages(project), project.settings.teacher.model
+        detector = baseline = thresholds = stems = scores = None
+
+        if "train-detector" in stages:
+            detector = tasks.train_detector(workspace)
+        if TRAIN_BASELINE in stages[: stages.index("extract")]:  # it mines or teaches
+            baseline = tasks.train(workspace, BASELINE)
+        if "calibrate" in stages:
+            thresholds = tasks.calibrate(workspace, wait_for=[detector, baseline])
+        excerpts = tasks.extract(
+            workspace, retry_failed, max_failed, teacher not in ("", SELF), wait_for=[thresholds]
+        )
+        if teacher:
+            stems = tasks.label(workspace, retry_failed, max_failed, wait_for=[excerpts])
+        models = train_runs(project, pipeline_runs(project), baseline, excerpts, stems)
+        if "evaluate" in stages and project.test_songs:
+            scores = tasks.evaluate(workspace, wait_for=models)
+        tasks.report(workspace, wait_for=[scores] if scores else models)
+
+    done = {"train-detector": detector, "calibrate": thresholds, "extract": excerpts}
+    done |= {"label": stems, "train": Figures(_by_name(models)), "evaluate": scores}
+    return {command: dict(result) for command, result in done.items() if result is not None}
+
+
+def train_runs(
+    project: Project,
+    runs: Sequence[Run],
+    baseline: Figures | None = None,
+    excerpts: Figures | None = None,
+    stems: Figures | None = None,
+) -> list[Figures]:
+    """Train each run in a task of its own, after the given tasks whose output it learns from."""
+    done = {BASELINE: baseline} if baseline else {}
+    for run in (run for run in runs if run.name not in done):
+        data = {Data.EXCERPTS: excerpts, Data.PSEUDO_STEMS: stems}.get(run.data)
+        start = done.get(BASELINE) if run.start == FROM_BASELINE else None
+        done[run.name] = tasks.train(
+            project.workspace.root, run.name, optional=True, wait_for=[data, start]
+        )
+    return list(done.values())
+
+
+def _by_name(models: Sequence[Figures]) -> dict[str, Result]:
+    """Merge the results of several `train` tasks."""
+    return {name: result for model in models for name, result in model.items()}
+
 
 @flow("train-detector")
-def train_detector_flow(workspace: str | Path) -> Result:
+def train_detector_flow(workspace: str | Path, overrides: Overrides = None) -> Result:
     """Train the silence detector. If `baseline` was the only miner, the detector replaces it."""
-    settings = Project.open(workspace).settings
-    if baseline_mines(settings) and not (detector_mines(settings) or settings.miner.model):
-        configure(workspace, overrides={"miner.kind": DETECTOR})
-        log.info("The detector is now the miner; --set miner.kind=separator goes back.")
-    return run_command(Project.open(workspace), "train-detector")["train-detector"]
+    with started(workspace, "train-detector", overrides=overrides) as project:
+        settings, miner = project.settings, {}
+        if baseline_mines(settings) and not (detector_mines(settings) or settings.miner.model):
+            miner["miner.kind"] = DETECTOR
+            log.info("The detector is now the miner; --set miner.kind=separator goes back.")
+        with started(workspace, overrides=miner):
+            return dict(tasks.train_detector(workspace))
 
 
 @flow("calibrate")
-def calibrate_flow(workspace: str | Path) -> Result:
+def calibrate_flow(workspace: str | Path, overrides: Overrides = None) -> Result:
     """Choose each source's threshold."""
-    return run_command(Project.open(workspace), "calibrate")["calibrate"]
+    with started(workspace, "calibrate", overrides=overrides):
+        return dict(tasks.calibrate(workspace))
 
 
 @flow("extract")
-def extract_flow(workspace: str | Path, retry_failed: bool = False) -> Result:
-    """Bring the catalog up to date with the collections."""
-    return run_command(Project.open(workspace, retry_failed), "extract")["extract"]
+def extract_flow(
+    workspace: str | Path,
+    retry_failed: bool = False,
+    unlabeled: Collections = None,
+    overrides: Overrides = None,
+    max_failed: float | None = None,
+) -> Result:
+    """Bring the catalog up to date with the collections, to which `unlabeled` adds."""
+    with started(workspace, "extract", retry_failed, unlabeled, overrides):
+        return dict(tasks.extract(workspace, retry_failed, max_failed))
 
 
 @flow("label")
-def label_flow(workspace: str | Path, retry_failed: bool = False) -> Result:
+def label_flow(
+    workspace: str | Path,
+    retry_failed: bool = False,
+    unlabeled: Collections = None,
+    overrides: Overrides = None,
+    max_failed: float | None = None,
+) -> Result:
     """Bring the pseudo-stems up to date with the collections and the teacher."""
-    return run_command(Project.open(workspace, retry_failed), "label")["label"]
+    with started(workspace, "label", retry_failed, unlabeled, overrides):
+        return dict(tasks.label(workspace, retry_failed, max_failed))
 
 
 @flow("train")
-def train_flow(workspace: str | Path, name: str | None = None) -> dict[str, Result]:
+def train_flow(
+    workspace: str | Path, name: str | None = None, overrides: Overrides = None
+) -> dict[str, Result]:
     """Train `baseline`, `remix` and, with a teacher, `student`; or else the run with this name."""
-    project = Project.open(workspace)
-    if not name and any(node.name == f"train/{REMIX}" for node in graph(project)):
-        project.training_catalog()  # raises if there is none, before the baseline is trained
-    return _training_runs(run_command(project, "train", name))
+    with started(workspace, "train", overrides=overrides, run=name) as project:
+        if name:
+            return dict(tasks.train(workspace, name))
+        runs = pipeline_runs(project)
+        if any(run.name == REMIX for run in runs):
+            project.training_catalog()  # raises if there is none, before the baseline is trained
+        return _by_name(train_runs(project, runs))
 
 
 @flow("evaluate")
-def evaluate_flow(workspace: str | Path) -> dict[str, dict[str, float]]:
+def evaluate_flow(
+    workspace: str | Path, overrides: Overrides = None
+) -> dict[str, dict[str, float]]:
     """Score every trained run on the test songs. Give the table of SDR, by system and source."""
-    project = Project.open(workspace)
-    run_command(project, "evaluate")
-    return Scores.of(project.workspace).rows
+    with started(workspace, "evaluate", overrides=overrides):
+        return dict(tasks.evaluate(workspace))
 
 
 @flow("compare")
@@ -79,42 +166,21 @@ def compare_flow(
     It first trains the missing or stale models of `seeds` seeds, so `seeds=0` trains nothing. Then
     it scores the models that have no scores yet.
     """
-    project = Project.open(workspace)
-    if runs:
-        check_pair(runs, seeds)
-    if not project.test_songs:
-        raise DataError(f"{project.settings.data.musdb} has no test/ folder to compare on.")
-    if runs and not seeds:
-        trained_pair(TrainedRuns(project), *runs)  # refuses a misspelt name before any scoring
-    run_nodes(project, for_comparison(project, seeds, runs or ()))
-    found = {runs[0]: comparison_of(project, *runs)} if runs else comparisons(project)
+    with started(workspace) as project:
+        if runs:
+            check_pair(runs, seeds)
+        if not project.test_songs:
+            raise DataError(f"{project.settings.data.musdb} has no test/ folder to compare on.")
+        if runs and not seeds:
+            trained_pair(TrainedRuns(project), *runs)  # refuses a misspelt name before any scoring
+        models = train_runs(project, runs_to_compare(project, seeds, runs or ()))
+        tasks.evaluate(workspace, runs or (), wait_for=models)
+        found = {runs[0]: comparison_of(project, *runs)} if runs else comparisons(project)
     return {run: each.to_json() for run, each in found.items()}
 
 
 @flow("report")
 def report_flow(workspace: str | Path) -> Path:
     """Write the report of what exists so far, and give its path."""
-    project = Project.open(workspace)
-    run_command(project, "report")
-    return project.workspace.report / "index.html"
-
-
-@flow("run")
-def run_flow(workspace: str | Path, retry_failed: bool = False) -> dict[str, Result]:
-    """Bring every stage up to date. Give each one's result by its command's name."""
-    project = Project.open(workspace, retry_failed)
-    project.check_inputs()
-    done = run_command(project, RUN)
-    results: dict[str, Result] = {
-        name: done[name]
-        for name in ("train-detector", "calibrate", "extract", "label")
-        if name in done
-    }
-    results["train"] = _training_runs(done)
-    if "evaluate" in done:
-        results["evaluate"] = Scores.of(project.workspace).rows
-    return results
-
-
-def _training_runs(results: dict[str, Result]) -> dict[str, Result]:
-    return {n.removeprefix("train/"): r for n, r in results.items() if n.startswith("train/")}
+    with started(workspace, "report"):
+        return tasks.report(workspace)

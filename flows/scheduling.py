@@ -1,14 +1,12 @@
-"""The scheduled flow, and its deployment."""
+"""The flows that a schedule starts, and their deployments."""
 
 import logging
-import os
-import sys
-from contextlib import ExitStack, redirect_stdout
-from functools import partial
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from datetime import datetime, timedelta
 from typing import Any
 
-from .orchestration.presence import has_server  # isort: skip  (it sets Prefect's defaults)
+from .orchestration import has_server  # isort: skip  (it sets Prefect's defaults)
 
 from prefect import get_client, serve
 from prefect.client.schemas.actions import WorkPoolCreate
@@ -18,103 +16,201 @@ from prefect.client.schemas.schedules import CronSchedule
 from prefect.context import FlowRunContext
 from prefect.deployments.runner import RunnerDeployment
 from prefect.exceptions import ObjectNotFound
-from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
-from prefect.states import Cancelled, Crashed, Failed
+from prefect.states import Cancelled, Crashed
 from prefect.types.entrypoint import EntrypointType
 from pydantic import ValidationError
 
-from datasets_catalog.base.errors import TacetError, UsageError, WorkspaceBusyError
+from datasets_catalog.base.errors import UsageError, WorkspaceBusyError
 from datasets_catalog.base.files import digest
 
+from . import tasks
 from .config.configuration import open_workspace
 from .config.project import Project
-from .orchestration.connection import send, using_server
-from .orchestration.run_log import route_logs
-from .orchestration.server import flow
+from .orchestration.server import flow, using_server
+from .pipeline import Collections, Overrides, extract_flow, run_flow, train_runs
+from .plan import pipeline_runs, planned_stages
 from .stages.job import job_plan
+from .steps import started
 
 log = logging.getLogger(__name__)
 
-_RETRIES = 8
-"""Prefect stops serving after three failed polls. With its 5 retries, those take 3 minutes."""
-_RUNNING = {"state": {"type": {"any_": ["RUNNING"]}}}
+_RUNS_AT_ONCE = 3  # an extraction, a training, and a run that finds one of them going on
 
 
 @flow("scheduled")
-def scheduled_flow(workspace: str, retrain: bool = False) -> Any:
-    """Mine what is new in the collections. With `retrain`, bring every stage up to date."""
-    # Deployments name this function by its module, so it cannot move.
-    from .pipeline import extract_flow, run_flow
+def scheduled_flow(  # stored deployments name it by its module, so it cannot move
+    workspace: str,
+    retrain: bool = False,
+    unlabeled: Collections = None,
+    overrides: Overrides = None,
+    max_failed: float | None = None,
+    retrain_after: float | None = None,
+    retrain_deployment: str = "",
+) -> Any:
+    """Mine what is new in the collections. With `retrain`, bring every stage up to date.
 
-    try:
-        with ExitStack() as stack:
-            # Not a concurrency limit of Prefect's: a dead run keeps that slot, and a server that
-            # restarts ends the living run that holds it. This lock ends with its holder.
-            try:
-                stack.enter_context(open_workspace(workspace).writing("schedule"))
-            except WorkspaceBusyError:
-                return Cancelled(message="The run before this one is still going on.")
-            if (context := FlowRunContext.get()) and context.flow_run:
-                send("dead runs", partial(_close_dead_runs, context.flow_run))
-            return (run_flow if retrain else extract_flow).fn(workspace)
-    except TacetError as error:
-        log.error("%s", error)
-        return Failed(message=str(error))
+    Once `retrain_after` hours of new audio are mined, it starts a run of `retrain_deployment`.
+    """
+
+    def work() -> Any:
+        steps = run_flow if retrain else extract_flow
+        result = steps.fn(workspace, False, unlabeled, overrides, max_failed)
+        if retrain_after is not None:
+            _start_training_if_due(Project.open(workspace), retrain_after, retrain_deployment)
+        return result
+
+    return _one_at_a_time(workspace, "schedule", work)
+
+
+@flow("retrain")
+def retrain_flow(workspace: str, max_failed: float | None = None) -> Any:
+    """Train on the catalog as it is, after labelling if there is a teacher. Score, and report."""
+
+    def work() -> Any:
+        with started(workspace) as project:
+            stages, stems = planned_stages(project), None
+            if "label" in stages:
+                stems = tasks.label(workspace, max_failed=max_failed)
+            done = train_runs(project, pipeline_runs(project), stems=stems)
+            if "evaluate" in stages and project.test_songs:
+                done = [tasks.evaluate(workspace, wait_for=done)]
+            return tasks.report(workspace, wait_for=done)
+
+    return _one_at_a_time(workspace, "retrain", work)
+
+
+def _one_at_a_time(workspace: str, lock: str, work: Callable[[], Any]) -> Any:
+    """Do the work under a lock of the workspace, or cancel this run if an earlier one holds it.
+
+    A concurrency limit of Prefect's would not do: a dead run keeps its slot, and a server that
+    restarts ends the living run that holds it. This lock ends with its holder.
+    """
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(open_workspace(workspace).writing(lock))
+        except WorkspaceBusyError:
+            return Cancelled(message="The run before this one is still going on.")
+        context = FlowRunContext.get()
+        if context and context.flow_run and context.flow_run.deployment_id:
+            _close_dead_runs(context.flow_run)
+        return work()
+
+
+def _runs_of(deployment_id: object, states: Sequence[str]) -> list[FlowRun]:
+    """Ask the server for the runs of a deployment that are in one of these states."""
+    wanted = {"deployment_id": {"any_": [deployment_id]}, "state": {"type": {"any_": states}}}
+    client = get_client(sync_client=True)
+    return client.read_flow_runs(flow_run_filter=FlowRunFilter.model_validate(wanted))
 
 
 def _close_dead_runs(run: FlowRun) -> None:
-    """`run` holds the lock, so one that began before it and still shows as running has died."""
-    if not run.deployment_id:
-        return
-    earlier = {
-        "deployment_id": {"any_": [run.deployment_id]},
-        "id": {"not_any_": [run.id]},
-        "start_time": {"before_": run.start_time},
-        **_RUNNING,
-    }
+    """Mark as crashed the earlier runs that show as running, although `run` holds the lock."""
     client = get_client(sync_client=True)
-    for dead in client.read_flow_runs(flow_run_filter=FlowRunFilter.model_validate(earlier)):
-        if dead.parameters.get("workspace") == run.parameters.get("workspace"):
-            message = "Its process ended without a word. The next run took up its work."
-            tasks = TaskRunFilter.model_validate({"flow_run_id": {"any_": [dead.id]}, **_RUNNING})
-            for task in client.read_task_runs(task_run_filter=tasks):
+    message = "Its process ended without a word. The next run took up its work."
+    for dead in _runs_of(run.deployment_id, ["RUNNING"]):
+        is_earlier = dead.start_time and run.start_time and dead.start_time < run.start_time
+        if is_earlier and dead.parameters.get("workspace") == run.parameters.get("workspace"):
+            running = {"flow_run_id": {"any_": [dead.id]}, "state": {"type": {"any_": ["RUNNING"]}}}
+            for task in client.read_task_runs(
+                task_run_filter=TaskRunFilter.model_validate(running)
+            ):
                 client.set_task_run_state(task.id, Crashed(message=message), force=True)
             client.set_flow_run_state(dead.id, Crashed(message=message))
 
 
-def make_deployment(
+def hours_mined_since_training(project: Project) -> float:
+    """Give the hours of audio mined since the runs that learn from the collection last began."""
+    from datasets_catalog.catalog.jobs import read_jobs  # TEMP
+
+    def mined_hours_since(workspace: Any, when: Any) -> float:  # TEMP
+        return sum(j["hours"] or 0 for j in read_jobs(workspace) if not when or j["started"] > when)
+
+    runs = (run for run in pipeline_runs(project) if run.uses_collection)
+    records = [project.workspace.record(f"train/{run.name}") or {} for run in runs]
+    starts = [
+        datetime.fromisoformat(record["finished"]) - timedelta(seconds=record["seconds"])
+        for record in records
+        if "finished" in record
+    ]
+    return mined_hours_since(project.workspace, max(starts, default=None))
+
+
+def _start_training_if_due(project: Project, after_hours: float, deployment: str) -> None:
+    """Start a run of the deployment if enough is mined, unless one is waiting or going on."""
+    hours, client = hours_mined_since_training(project), get_client(sync_client=True)
+    log.info("%.2f hours are mined since the last training, of %g needed.", hours, after_hours)
+    if hours < after_hours:
+        return
+    try:
+        with project.workspace.writing("retrain"):
+            deployment_id = client.read_deployment_by_name(deployment).id
+            is_waiting = _runs_of(deployment_id, ["SCHEDULED", "PENDING"])
+    except WorkspaceBusyError:
+        return
+    if not is_waiting:
+        client.create_flow_run_from_deployment(deployment_id)
+        log.info("Started a run of %s.", deployment)
+
+
+def make_deployments(
     project: Project,
     cron: str,
     timezone: str = "UTC",
-    retrain: bool = False,
+    name: str | None = None,
+    tags: Sequence[str] = (),
     work_pool: str | None = None,
-) -> RunnerDeployment:
-    """A workspace has one deployment, which a later one replaces. Nothing is sent yet."""
-    schedule = _schedule(cron, timezone)
-    if retrain:
+    retrain_pool: str | None = None,
+    **parameters: Any,
+) -> list[RunnerDeployment]:
+    """Describe the deployment of `scheduled_flow` with these parameters, and that of its training.
+
+    Each replaces a stored deployment of the same name. Nothing is sent yet.
+    """
+    schedule, root = _cron_schedule(cron, timezone), project.workspace.root
+    trains_apart = parameters.get("retrain_after") is not None
+    if parameters.get("retrain") or trains_apart:
         project.check_inputs()
     else:
         job_plan(project, mines=True)
+    if trains_apart and not any(run.uses_collection for run in pipeline_runs(project)):
+        raise UsageError(
+            "No run of this workspace learns from the collection: drop --retrain-after."
+        )
     if not has_server():
         raise UsageError(
             "A schedule needs a Prefect server: run `prefect server start`, and set "
             "PREFECT_API_URL to the address that it prints."
         )
-    root = project.workspace.root
-    title = "".join(c if c.isalnum() else "-" for c in root.name)
-    return RunnerDeployment.from_flow(
-        scheduled_flow,
-        name=f"{title}-{digest(str(root))[:6]}",
-        schedules=[schedule],
-        paused=False,  # the one that it replaces may be
-        parameters={"workspace": str(root), "retrain": retrain},
-        concurrency_limit=None,  # the one that it replaces may have one
-        work_pool_name=work_pool,
-        entrypoint_type=EntrypointType.MODULE_PATH,
+    for given in filter(None, (name, work_pool, retrain_pool)):
+        if set(given) & set("/%&><") or not given.strip("\"' "):
+            raise UsageError(f"Prefect does not allow the name {given!r}: use letters and digits.")
+    name = (
+        name or "".join(c if c.isalnum() else "-" for c in root.name) + f"-{digest(str(root))[:6]}"
     )
 
+    def deployment(of: Any, pool: str | None, values: dict[str, Any], **more: Any) -> Any:
+        return RunnerDeployment.from_flow(
+            of,
+            name=name,
+            tags=list(tags),
+            parameters={"workspace": str(root), **values},
+            work_pool_name=pool,
+            paused=False,  # the one that it replaces may be
+            concurrency_limit=None,  # the one that it replaces may have one
+            entrypoint_type=EntrypointType.MODULE_PATH,
+            **more,
+        )
 
-def _schedule(cron: str, timezone: str) -> CronSchedule:
+    training = []
+    if trains_apart:
+        limit = {"max_failed": parameters.get("max_failed")}
+        training.append(deployment(retrain_flow, retrain_pool or work_pool, limit))
+        parameters["retrain_deployment"] = training[0].full_name
+    return [*training, deployment(scheduled_flow, work_pool, parameters, schedules=[schedule])]
+
+
+def _cron_schedule(cron: str, timezone: str) -> CronSchedule:
+    """Parse a schedule, and say which of its two parts is wrong if one is."""
     try:
         return CronSchedule(cron=cron.strip(), timezone=timezone)
     except ValidationError as error:
@@ -128,40 +224,27 @@ def _schedule(cron: str, timezone: str) -> CronSchedule:
         ) from None
 
 
-def submit_deployment(deployment: RunnerDeployment) -> None:
-    """Store it for the workers of its pool, which is made if it does not exist."""
-    name = str(deployment.work_pool_name)
-    with using_server(), get_client(sync_client=True) as client:
-        try:
-            pool = WorkPoolCreate(name=name, type="process", base_job_template=_process_template())
-        except ValidationError:
-            raise UsageError(f"A work pool cannot be called {name!r}: use letters.") from None
-        try:
-            client.read_work_pool(name)
-        except ObjectNotFound:
-            client.create_work_pool(pool)
-        deployment.apply()
+def deploy(deployments: Sequence[RunnerDeployment]) -> None:
+    """Store the deployments, with any missing work pool, and serve those that name no pool.
 
-
-def _process_template() -> dict[str, Any]:
+    The end of serving pauses nothing, because another process may have taken the schedule over.
+    """
     from prefect.workers.process import ProcessWorker
 
-    return ProcessWorker.get_default_base_job_template()
-
-
-def serve_deployment(deployment: RunnerDeployment) -> None:
-    """Start its runs from this process until that is stopped, which pauses the schedule."""
-    route_logs()
-    with (
-        using_server(),
-        temporary_settings(set_defaults={PREFECT_CLIENT_MAX_RETRIES: _RETRIES}),
-        Path(os.devnull).open("w") as nowhere,
-        # Prefect prints the tracebacks of failed polls. The runs log to standard error.
-        redirect_stdout(sys.stdout if log.isEnabledFor(logging.DEBUG) else nowhere),
-    ):
-        log.info("Serving %s until this is stopped.", deployment.full_name)
-        try:
-            serve(deployment, print_starting_message=False)
-        except ExceptionGroup:
-            with using_server():  # says so, if the server has stayed away
-                raise
+    with using_server(), get_client(sync_client=True) as client:
+        for deployment in deployments:
+            if pool := deployment.work_pool_name:
+                try:
+                    client.read_work_pool(pool)
+                except ObjectNotFound:
+                    template = ProcessWorker.get_default_base_job_template()
+                    client.create_work_pool(
+                        WorkPoolCreate(name=pool, type="process", base_job_template=template)
+                    )
+                deployment.apply()
+                print(f"{deployment.full_name} runs in the work pool {pool}.")
+        if served := [each for each in deployments if not each.work_pool_name]:
+            log.info("Serving %s until this is stopped.", " and ".join(d.full_name for d in served))
+            serve(
+                *served, pause_on_shutdown=False, print_starting_message=False, limit=_RUNS_AT_ONCE
+            )

@@ -10,6 +10,7 @@ _SIBLINGS = ("datasets_catalog", "separator", "silence_detector", "tacet_trainin
 
 
 def _sibling(name: str) -> ModuleType:
+    """Import one of tacet's packages, and name the file of a user's module that hides it."""
     spec = importlib.util.find_spec(name)
     if spec and spec.origin and not Path(spec.origin).with_name("__init__.pyi").exists():
         raise ImportError(f"{spec.origin} hides tacet's package `{name}`: rename it.")
@@ -22,6 +23,8 @@ __all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "tasks":
+        return importlib.import_module(f"{__name__}.tasks")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(_HOMES[name], name)

@@ -1,5 +1,6 @@
 """`python -m tacet_demucs`, which `torchrun -m` needs, is the `tacet` command."""
 
-import runpy
+from tacet_demucs.flows.cli import main  # type: ignore[import-not-found]
 
-runpy.run_module("tacet_demucs.flows", run_name=__name__)
+if __name__ == "__main__":
+    main()

@@ -1,43 +1,95 @@
-"""Where extraction's tasks run: here or on Dask, and as Prefect's tasks within a flow run."""
+"""Where a job's files are processed: in worker processes on this machine, or on a Dask cluster."""
 
+import logging
+import operator
 import os
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from typing import Any
 
+from datasets_catalog.base.errors import TacetError, UsageError
 from datasets_catalog.workers.runner import LocalRunner, Runner, available_cores
 from tacet_training.settings import ComputeSettings
 
-from .presence import in_flow_run
+log = logging.getLogger(__name__)
 
 _WORKERS_ON_A_GPU = 4
 _DEVICES = Path("/dev")  # `dxg` there is the GPU of Linux under Windows
+_CONNECT_S, _FIRST_WORKER_S = 10, 120
+_LOCAL = "give --cluster '' to extract on this machine"
 
 
 @contextmanager
 def open_runner(compute: ComputeSettings) -> Iterator[Runner]:
-    if not (compute.cluster or in_flow_run()):
+    """Yield the runner that the settings choose, and close it afterwards."""
+    if not compute.cluster:
         yield LocalRunner(_local_workers(compute))
         return
-    from .batch_tasks import PrefectRunner, WithProgress
-    from .dask_runner import DaskRunner
+    try:
+        import distributed
+    except ImportError:
+        raise UsageError(f"--cluster needs Dask: `pip install distributed`, or {_LOCAL}.") from None
+    if not log.isEnabledFor(logging.DEBUG):  # its failures are told here, in a sentence
+        for name in ("distributed.client", "distributed.batched"):
+            logging.getLogger(name).setLevel(logging.CRITICAL)
+    try:
+        client = distributed.Client(compute.cluster, timeout=_CONNECT_S, set_as_default=False)
+    except (OSError, ValueError, TypeError, distributed.comm.core.FatalCommClosedError) as error:
+        raise TacetError(
+            f"Cannot reach the Dask scheduler at {compute.cluster}: start it, correct the "
+            f"address, or {_LOCAL}."
+        ) from error
+    with client:
+        yield DaskRunner(client, compute.cluster)
 
-    with ExitStack() as stack:
-        runner: Runner
-        if compute.cluster:
-            runner = DaskRunner(compute.cluster, stack)
-        else:
-            runner = PrefectRunner(_local_workers(compute))
-        yield WithProgress(runner) if in_flow_run() else runner
+
+class DaskRunner:
+    """Runs a job's tasks on a Dask cluster, which gives a dead worker's tasks to the others."""
+
+    def __init__(self, client: Any, address: str) -> None:
+        self._client, self._address = client, address
+
+    @property  # TEMP
+    def workers(self) -> int:  # TEMP
+        return max(2, sum(self._client.nthreads().values()))  # TEMP
+
+    def map(
+        self, task: Callable[..., Any], plan: Any, items: Sequence[Any]
+    ) -> Generator[Any, None, None]:
+        """Yield `task(plan, item)` for each item, in the order of finishing."""
+        import distributed
+
+        client = self._client
+        try:
+            if not client.nthreads():
+                log.info("Waiting for a Dask worker to join %s.", self._address)
+                client.wait_for_workers(1, _FIRST_WORKER_S)
+        except TimeoutError:
+            raise TacetError(f"Dask has no worker: run `dask worker {self._address}`.") from None
+        # In a partial, the plan and the item are opaque to Dask, which would take them apart.
+        calls = [partial(task, plan, item) for item in items]
+        futures = client.map(operator.call, calls, key="tacet", pure=False, retries=2)
+        try:
+            for future in distributed.as_completed(futures, loop=client.loop):
+                yield future.result()
+        except (distributed.KilledWorker, CancelledError) as error:
+            raise TacetError(
+                f"The Dask cluster at {self._address} lost its scheduler, or one worker after "
+                "another: see its logs, and run the command again. No work is lost."
+            ) from error
 
 
 def _local_workers(compute: ComputeSettings) -> int:
+    """Choose the number of workers: one for each core, but only a few for each GPU."""
     cores, n_cards = available_cores(), _cards_to_use(compute)
     return compute.workers or (max(n_cards, min(cores, n_cards * _WORKERS_ON_A_GPU)) or cores)
 
 
 def _cards_to_use(compute: ComputeSettings) -> int:
-    """The driver tells of GPUs: asking torch would cost this process seconds, and its memory."""
+    """Count the GPUs by the driver's files, as asking torch would cost seconds and memory."""
     if compute.device not in ("auto", "cuda"):
         return int(compute.device != "cpu")
     found = len(list(_DEVICES.glob("nvidia[0-9]*"))) or int((_DEVICES / "dxg").exists())

@@ -1,4 +1,7 @@
-"""The top-level folder `flows`, under a name that no user's project takes."""
+"""The top-level folder `flows`, under a name that no user's project takes.
+
+That folder has no `__init__.py`, so that it never hides a `flows` of the user's own.
+"""
 
 from pathlib import Path
 

@@ -12,10 +12,7 @@ import httpx
 import pytest
 from tacet_demucs.flows.config.configuration import configure
 from tacet_demucs.flows.config.project import Project
-from tacet_demucs.flows.execution import run_command
 from tacet_demucs.flows.report.results import Scores
-from tacet_demucs.flows.tracking.background import tracking
-from tacet_demucs.flows.tracking.runs import modified
 
 from datasets_catalog.base.files import write_record
 from datasets_catalog.base.workspace import Workspace
@@ -97,7 +94,6 @@ def test_a_tracker_that_hangs_stops_nothing_and_gets_it_all_later(
 @needs_mlflow
 @pytest.mark.services
 def test_a_run_that_stops_and_resumes_is_one_run_with_each_point_once(client, finished, tmp_path):
-    from tacet_demucs.flows.tracking.mirror import Mirror
 
     root = shutil.copytree(finished, tmp_path / "resumed")
     workspace, stage = Workspace(root), "train-detector"

@@ -1,6 +1,6 @@
 """What a command would do, and what it would need."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import torch
 
@@ -9,20 +9,23 @@ from separator.models.registry import build_model
 from separator.teaching.settings import SELF, SEPARATOR
 from silence_detector.detector import Detector
 
-from ..config.miners import detector_mines, miner_choices
-from ..config.names import BASELINE
-from ..config.project import Project
-from ..experiments.runs import FROM_BASELINE, Run, planned_run
-from ..models.heard_songs import spoilt_tests
-from ..stages.node import Node
-from ..stages.status import stage_statuses
-from .needs import needs_text
+from .config.miners import detector_mines, miner_choices
+from .config.names import BASELINE
+from .config.project import Project
+from .experiments.runs import FROM_BASELINE, Run, planned_run
+from .models.heard_songs import spoilt_tests
+from .plan import pipeline_runs, planned_stages, prerequisites, stage_statuses
+from .report.needs import needs_text
 
 
-def dry_run(project: Project, graph: Sequence[Node], chosen: Sequence[Node]) -> str:
-    settings, asked = project.settings, [node.name for node in chosen]
+def dry_run(project: Project, command: str, name: str | None = None) -> str:
+    """Say what `tacet COMMAND [--name NAME]` would run and why, with its models and its needs."""
+    settings, asked = project.settings, planned_stages(project) if command == "run" else [command]
+    if command == "train":
+        asked = [f"train/{n}" for n in ([name] if name else (r.name for r in pipeline_runs(project)))]
+    asked = list(dict.fromkeys(n for stage in asked for n in (*prerequisites(project, stage), stage)))
     lines = [f"Preset {settings.preset}, in {project.workspace.root}. Nothing is written.", ""]
-    for status in stage_statuses(project, graph):
+    for status in stage_statuses(project):
         if status.stage in asked:
             verdict = "up to date" if status.state == "done" else f"would run: {status.reason}"
             lines.append(f"{status.stage:<16} {verdict}")
@@ -30,11 +33,11 @@ def dry_run(project: Project, graph: Sequence[Node], chosen: Sequence[Node]) -> 
     n_parameters = 0
     if detector_mines(settings) or "train-detector" in asked:
         with torch.device("meta"):
-            size = _size(Detector(settings.detector, settings.data.sources))
+            size = _n_parameters(Detector(settings.detector, settings.data.sources))
         lines.append(f"Detector: {settings.detector.network}, {size:,} parameters")
         n_parameters += size if "train-detector" in asked else 0
-    for name in (name for name in asked if name.startswith("train/")):
-        run = planned_run(project, name.removeprefix("train/"))
+    for stage in (stage for stage in asked if stage.startswith("train/")):
+        run = planned_run(project, stage.removeprefix("train/"))
         model, size = _model_of(project, run)
         size_text = f"{size:,} parameters" if size else "its size is known once it is downloaded"
         lines.append(f"Run {run.name}: {model}, {size_text}, {_training(run)}")
@@ -43,6 +46,7 @@ def dry_run(project: Project, graph: Sequence[Node], chosen: Sequence[Node]) -> 
 
 
 def _models(project: Project) -> Iterator[str]:
+    """Yield a line that names the miners, and one that names the teacher if there is one."""
     settings, teacher = project.settings, project.settings.teacher
     baseline = f"the run {BASELINE} ({settings.separator.init or settings.separator.model})"
     miners = [
@@ -57,24 +61,25 @@ def _models(project: Project) -> Iterator[str]:
         yield f"Teacher: {teacher.model}" + f", trained on {heard}" * bool(heard)
 
 
-def _size(model: torch.nn.Module) -> int:
+def _n_parameters(model: torch.nn.Module) -> int:
     return sum(parameter.numel() for parameter in model.parameters())
 
 
 def _model_of(project: Project, run: Run) -> tuple[str, int]:
-    """Its architecture and number of parameters, which is 0 where that would take a download."""
+    """Give a run's architecture and number of parameters, or 0 if that would take a download."""
     own = (planned_run(project, BASELINE) if run.start == FROM_BASELINE else run).settings
     if own.init:
         start = project.model(own.init, own.init_config, own.trusted_class)
         if not (start.is_path or start.is_class):
             return start.architecture() or start.name, 0
         model = open_model(start)
-        return model.settings.model, _size(model)
+        return model.settings.model, _n_parameters(model)
     with torch.device("meta"):
-        return own.model, _size(build_model(own, project.settings.data.sources))
+        return own.model, _n_parameters(build_model(own, project.settings.data.sources))
 
 
 def _training(run: Run) -> str:
+    """Describe a run's start, length, data and control."""
     own = run.settings
     length = f"{own.steps:,} steps" if own.steps else f"{own.epochs} epochs"
     control = f"; its control is {run.control}" if run.uses_collection else ""

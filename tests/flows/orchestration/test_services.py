@@ -10,8 +10,8 @@ import pytest
 from prefect.flows import load_flow_from_entrypoint
 from tacet_demucs.flows.config.configuration import configure
 from tacet_demucs.flows.config.project import Project
-from tacet_demucs.flows.orchestration import dask_runner, runners
-from tacet_demucs.flows.scheduling import make_deployment, scheduled_flow
+from tacet_demucs.flows.orchestration import runners
+from tacet_demucs.flows.scheduling import make_deployments, scheduled_flow
 
 from datasets_catalog.base.errors import TacetError, UsageError
 from tacet_training.settings import ComputeSettings
@@ -255,7 +255,7 @@ def test_prefect_is_imported_only_where_it_may_have_a_server(
     program = (
         "import os, sys; del os.environ['PREFECT_PROFILES_PATH']\n"
         "import tacet_demucs.flows.orchestration.runners\n"
-        "from tacet_demucs.flows.orchestration.presence import has_server\n"
+        "from tacet_demucs.flows.orchestration import has_server\n"
         "print(has_server(), 'prefect' in sys.modules)"
     )
     with dead_port() as port:

@@ -1,1 +1,0 @@
-"""A copy of the training runs in MLflow."""

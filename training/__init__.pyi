@@ -1,3 +1,0 @@
-from tacet_training import ExcerptDataset
-
-__all__ = ["ExcerptDataset"]
