@@ -1,12 +1,9 @@
 """Kinds of input that other tools' users have reported, on audio that is made here."""
 
-import struct
 import zipfile
-import zlib
 from unittest import mock
 from urllib.parse import quote
 
-import inflate64
 import numpy as np
 import pytest
 import soundfile
@@ -14,16 +11,16 @@ import soundfile
 from datasets_catalog import Catalog
 from datasets_catalog.audio.decoding import AudioReader
 from datasets_catalog.audio.writing import Encoding, write_audio
+from datasets_catalog.base.errors import AudioError, DataError
 from datasets_catalog.calibration.evidence import song_evidence
 from datasets_catalog.catalog.splits import held_out_tracks
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
 from datasets_catalog.labelled.songs import DEFAULT_SOURCES
 from datasets_catalog.unlabeled.scan import open_collection
-from separator import Separator, read_scores
+from separator import Separator
 from separator.inference.stem_files import separate_into
 from separator.loading.reference import ModelReference
-from separator.metrics.batch import score_folders
 from separator.teaching.miner import SeparatorMiner, level_of
 from separator.train.data.rows import choose_segments
 from separator.train.data.stored_songs import pseudo_songs
@@ -37,24 +34,6 @@ RATE = 44_100
 def ws(tmp_path):
     (tmp_path / "ws").mkdir()
     return tmp_path / "ws"
-
-
-@pytest.mark.parametrize("lag", [1105, -300, 0])
-def test_late_estimates_are_named_and_can_be_aligned(tmp_path, caplog, lag):
-    stems = bands.stems(1, 4)
-    bands.write_song(tmp_path / "true/a", 1)
-    for source, audio in stems.items():
-        moved = np.pad(0.9 * audio, ((max(lag, 0), 0), (0, 0)))[max(-lag, 0) :]
-        bands.write(tmp_path / f"found/a/{source}.wav", moved)
-
-    def sdr(align):
-        folders = tmp_path / "true", tmp_path / "found", tmp_path / "out"
-        score_folders(*folders, metrics="sdr", engine="torch", align=align)
-        return np.array([*read_scores(tmp_path / "out/test/a.json").median().values()])
-
-    assert (sdr(False) < 10).all() == bool(lag)
-    assert (f"are {abs(lag)} samples {'late' if lag > 0 else 'early'}" in caplog.text) == bool(lag)
-    np.testing.assert_allclose(sdr(True), 20, atol=0.1)
 
 
 def test_tracks_that_sound_the_same_stay_on_one_side_of_a_split(tmp_path, ws):
@@ -149,12 +128,9 @@ class Legacy(zipfile.ZipInfo):
         return self.raw, self.flag_bits
 
 
-def legacy_zip(path, name, code_page, says_utf_8=False):
+def legacy_zip(path, name, code_page):
     member = Legacy(name)
     member.raw = name.encode(code_page)
-    if says_utf_8:
-        field = struct.pack("<BI", 1, zlib.crc32(member.raw)) + name.encode()
-        member.extra = struct.pack("<HH", 0x7075, len(field)) + field
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr(member, b"music")
     return path
@@ -177,18 +153,16 @@ def names_in(path, code_page=""):
         ("São João/Canção.mp3", "cp850"),
     ],
 )
-def test_a_zips_code_page_is_guessed_with_a_warning(tmp_path, caplog, name, code_page):
-    assert names_in(legacy_zip(tmp_path / "stated.zip", name, code_page, True)) == [name]
+def test_a_zips_names_are_utf_8_or_in_the_code_page_that_is_set(tmp_path, name, code_page):
+    assert names_in(legacy_zip(tmp_path / "mac.zip", name, "utf-8")) == [name]
     assert names_in(legacy_zip(tmp_path / "a.zip", name, code_page), code_page) == [name]
-    assert not caplog.text
-    assert names_in(tmp_path / "a.zip") == [name]
-    assert f"{code_page} is a guess" in caplog.text and "data.zip_code_page" in caplog.text
+    with pytest.raises(DataError, match=r"set data\.zip_code_page"):
+        names_in(tmp_path / "a.zip")
 
 
-def test_only_a_backslash_of_the_name_makes_a_folder(tmp_path):
+def test_a_backslash_in_a_zip_makes_a_folder(tmp_path):
     path = legacy_zip(tmp_path / "a.zip", "Музыка\\xenon.mp3", "cp866")
-    assert names_in(path) == ["Музыка/xenon.mp3"]
-    assert names_in(path, "ascii") == ["%8c%e3%a7%eb%aa%a0/xenon.mp3"]
+    assert names_in(path, "cp866") == ["Музыка/xenon.mp3"]
 
 
 def test_a_playlist_may_escape_its_paths_and_ignore_their_case(tmp_path):
@@ -202,16 +176,15 @@ def test_a_playlist_may_escape_its_paths_and_ignore_their_case(tmp_path):
     assert [file.path for file in found] == [str(tmp_path / name) for name in names]
 
 
-def test_deflate64_is_unpacked(tmp_path):
-    content = np.random.default_rng(0).bytes(50_000) + bytes(150_000)
-    deflater = inflate64.Deflater()
+@pytest.mark.parametrize("change", [{"compress_type": 9}, {"flag_bits": 1}])
+def test_deflate64_and_a_password_are_refused_with_the_way_out(tmp_path, change):
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
-        archive.writestr("a.wav", packed := deflater.deflate(content) + deflater.flush())
-        member = archive.filelist[0]
-        member.compress_type, member.file_size, member.CRC = 9, len(content), zlib.crc32(content)
+        archive.writestr("a.wav", b"packed")
+        setattr(archive.filelist[0], *change.popitem())
     collection = open_collection(str(tmp_path / "a.zip"), tmp_path)
-    with collection.local_copy(next(collection.files())) as path:
-        assert path.read_bytes() == content and len(packed) < len(content) / 2
+    [file] = collection.files()
+    with pytest.raises(AudioError, match="unpack the zip first"), collection.local_copy(file):
+        pass
 
 
 @pytest.mark.parametrize("container", ["mp3", "flac", "wav"])

@@ -1,7 +1,8 @@
-"""What lies below hearing: an offset, a drift, or a turntable's rumble.
+"""Undo two faults of a recording that mislead every measure of level: infrasound and inversion.
 
-It has power and makes no sound. A separator hands it to the bass, which then never seems to rest.
-It is taken out only of a channel that has much of it, so that ordinary music is left bit for bit.
+An offset, a drift or a turntable's rumble has power and makes no sound. A separator hands it to the
+bass, which then never seems to rest. Where the channels move against each other, as after a
+miswired cable, their mean cancels whatever is in the centre. Ordinary music is left bit for bit.
 """
 
 from functools import cache
@@ -27,7 +28,7 @@ _SPAN = 2 * _RATE_HZ
 
 
 class _Limit(NamedTuple):
-    """A level that ordinary mixes stay under, although their kick drums leave some infrasound."""
+    """A level of infrasound that ordinary mixes stay under, although kick drums leave some."""
 
     level_db: float
     """Relative to the channel, in a span of 2 s."""
@@ -37,6 +38,7 @@ class _Limit(NamedTuple):
     """It also counts if it is passed in so many consecutive spans."""
 
     def is_passed(self, relative_power: NDArray[np.floating]) -> bool:
+        """Tell whether a channel's spans exceed this level often enough, or long enough."""
         is_over = relative_power > 10 ** (self.level_db / 10)
         n_spans = min(self.in_a_row or len(is_over), len(is_over))
         lasts = sliding_window_view(is_over, n_spans).all(axis=1).any()
@@ -48,6 +50,7 @@ _OFFSET, _RUMBLE, _STEADY_RUMBLE = _Limit(-38, 0.25, 4), _Limit(-14, 0.25, 2), _
 
 @cache
 def _low_pass() -> NDArray[np.float64]:
+    """Design the filter that keeps only infrasound, at `_RATE_HZ`."""
     taps = np.sinc((np.arange(_TAPS) - _TAPS // 2) * 2 * _CUTOFF_HZ / _RATE_HZ)
     taps *= np.kaiser(_TAPS, 7)
     # The three taps make up for the droop of going down to this rate and back along lines.
@@ -55,7 +58,7 @@ def _low_pass() -> NDArray[np.float64]:
 
 
 class Infrasound:
-    """`add` consecutive blocks of (channels, samples), then ask if it `is_notable`.
+    """A meter and remover of infrasound: `add` a track's blocks, then ask if it `is_notable`.
 
     Every block but the last holds a whole number of steps, which are 147 samples at 44.1 kHz.
     """
@@ -67,12 +70,14 @@ class Infrasound:
         self._signal: dict[int, NDArray[np.float32]] = {}
 
     def add(self, block: Audio) -> None:
+        """Measure the next block of (channels, samples)."""
         n_steps = block.shape[-1] // self._step
         steps = block[:, : n_steps * self._step].reshape(len(block), n_steps, self._step)
         sums = steps @ (1 - self._ramp), steps @ self._ramp, np.vecdot(steps, steps)
         self._sums.append(np.asarray(np.stack(sums, axis=1) / np.float32(self._step), np.float32))
 
     def is_notable(self) -> bool:
+        """Tell whether any channel has much infrasound, and keep its course for `removed`."""
         channels = np.concatenate(self._sums, axis=-1) if self._sums else ()
         for channel, (falling, rising, power) in enumerate(channels):
             if len(power) >= _TAPS:
@@ -84,7 +89,7 @@ class Infrasound:
         return bool(self._signal)
 
     def removed(self, block: Audio, start: int = 0) -> Audio:
-        """The block that begins at sample `start`, without it."""
+        """Subtract the notable infrasound from the block that begins at sample `start`."""
         first, lead = divmod(start, self._step)
         points = np.arange(first, first + (lead + block.shape[-1]) // self._step + 2)
         block = block.copy()
@@ -96,6 +101,7 @@ class Infrasound:
 
 
 def _stands_out(low: NDArray[np.float32], power: NDArray[np.float32]) -> bool:
+    """Tell whether a channel's infrasound `low` passes a limit, relative to its `power`."""
     span = min(_SPAN, len(low))
     low, power = (x[: len(x) // span * span].reshape(-1, span) for x in (low, power))
     total, window = power.mean(axis=1), np.hanning(span)
@@ -110,7 +116,7 @@ def _stands_out(low: NDArray[np.float32], power: NDArray[np.float32]) -> bool:
 
 
 def audible(audio: Audio, sample_rate: int = SAMPLE_RATE) -> Audio:
-    """(..., samples) without its infrasound. If it has next to none, this is the same array."""
+    """Remove infrasound from (..., samples). If it has next to none, this is the same array."""
     if not audio.size:
         return audio
     rows, infrasound = audio.reshape(-1, audio.shape[-1]), Infrasound(sample_rate)
@@ -128,7 +134,7 @@ _SWITCH_COST = 0.5 / HOP_S  # so that a stretch must last a second or two
 def hop_correlation(
     stereo: Audio, sample_rate: int = SAMPLE_RATE, power: Series | None = None
 ) -> Series:
-    """2 <L, R> / (|L|² + |R|²) in each hop: 1 for mono, -1 if inverted, and NaN in silence.
+    """Compute 2 <L, R> / (|L|² + |R|²) in each hop: 1 for mono, -1 if inverted, NaN in silence.
 
     `power` is the channels' mean `hop_power`, if the caller has it.
     """
@@ -139,7 +145,7 @@ def hop_correlation(
 
 
 def inverted_hops(correlation: Series, margin: float = MIX_MARGIN) -> NDArray[np.bool_]:
-    """The hops in which a channel is inverted: the song's polarity, but for clear stretches."""
+    """Mark the hops in which a channel is inverted: as in the whole song, unless clearly not."""
     heard = ~np.isnan(correlation)
     is_inverted = bool(heard.any() and correlation[heard].mean() < -margin / 2)
     against = correlation if is_inverted else -correlation
@@ -147,7 +153,7 @@ def inverted_hops(correlation: Series, margin: float = MIX_MARGIN) -> NDArray[np
 
 
 def _best_stretches(gains: Series) -> NDArray[np.bool_]:
-    """The stretches with the largest sum of `gains`, less a cost for each change."""
+    """Mark the stretches with the largest sum of `gains`, less a cost for each change."""
     chosen = np.zeros(len(gains), bool)
     if gains.clip(min=0).sum() <= _SWITCH_COST:
         return chosen
@@ -163,7 +169,7 @@ def _best_stretches(gains: Series) -> NDArray[np.bool_]:
 
 
 def upright(audio: Audio, inverted: NDArray[np.bool_], sample_rate: int = SAMPLE_RATE) -> Audio:
-    """(..., 2, samples), with the right channel turned over in the `inverted` hops.
+    """Turn over the right channel of (..., 2, samples) in the `inverted` hops.
 
     `inverted` starts with the audio, and may go on past its end.
     """
@@ -177,7 +183,7 @@ def upright(audio: Audio, inverted: NDArray[np.bool_], sample_rate: int = SAMPLE
 
 
 def to_mono(audio: Audio, sample_rate: int = SAMPLE_RATE, margin: float = MIX_MARGIN) -> Audio:
-    """(channels, samples) as (samples,): the plain mean, unless a channel is inverted."""
+    """Average (channels, samples) into (samples,), with an inverted channel turned back first."""
     if len(audio) == 2 and audio.size:
         inverted = inverted_hops(hop_correlation(audio, sample_rate), margin)
         audio = upright(audio, inverted, sample_rate)

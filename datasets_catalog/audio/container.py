@@ -1,163 +1,57 @@
-"""A file as the links that FFmpeg can each decode rightly. Nearly every file is one.
+"""Read the packets of a file's audio with PyAV, and tell whether the file has lost its end.
 
-A chained Ogg file, as radio rips are, is whole files end to end, each with its own codebooks.
+FFmpeg reads every header but passes over a truncation in silence, and the lost end of a stem would
+pass for a rest. The few bytes that are read here by hand are those that it does not report.
 """
 
 import io
 import itertools
 import os
+import re
 import stat
+import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, Literal, NamedTuple
 
 import av
 
-from datasets_catalog.audio.headers import find_sound_chunk, is_unfinished, read_at
 from datasets_catalog.base.errors import AudioError
+from datasets_catalog.base.units import Seconds
 
-OGG_PAGE, OGG_HEADER_BYTES = b"OggS\0", 27
-_FIRST_OGG_PAGE = OGG_PAGE + b"\2" + bytes(8)  # begins a stream, and holds no samples
+TRUNCATED = "it is truncated: copy or download it again"
+
+Ending = Literal["whole", "early", "truncated"]
+"""A truncated file breaks off, as after a failed copy. One that ends early may have been cut on
+purpose, as a radio recording is: that will do for a track, and not for a stem."""
+
 _BLOCK_BYTES = 1 << 20
+_SLACK_BYTES, _SLACK_S = 1024, 0.04  # some writers count padding, or the header itself
+_OGG_PAGE, _OGG_MAX_PAGE_BYTES, _OGG_LAST_PAGE_FLAG = b"OggS\0", 65_307, 4
+_OGG_FIRST_PAGE = _OGG_PAGE + b"\2" + bytes(8)
+_CHUNKED = ("wav", "w64", "aiff", "caf")
+_SIZE_BEFORE_SAMPLES = {b"RIFF": "<I", b"RIFX": ">I", b"riff": "<Q", b"caff": ">Q4x"}
+_CHUNK_OR_TAG = rb"$|ID3|TAG|APET|LYRI|[a-z]{4}|[ -~]{4}(...)?[\0-\3]"
+_STATE_A_DURATION = ("aiff", "ape", "asf", "au", "matroska", "tta", "wav", "wv")
 
 
-@dataclass(frozen=True)
-class ByteRange:
-    """A whole file, or with a `demuxer`, its bytes from `start` to `stop`."""
+class ByteRange(NamedTuple):
+    """A whole file, or its bytes from `start` to `stop`, such as a member of a tar archive."""
 
     path: Path
-    demuxer: str | None = None
     start: int = 0
     stop: int = 0
-    patch: tuple[int, bytes] = (0, b"")
-    """A place in the file, and the bytes to read there instead."""
-
-    @property
-    def is_mended(self) -> bool:
-        return bool(self.patch[1])
-
-    @contextmanager
-    def open(self) -> Iterator[av.container.InputContainer]:
-        with ExitStack() as stack:
-            with _as_audio_error(self.path):
-                source: str | _LinkBytes = str(self.path.absolute())
-                if self.demuxer:
-                    source = _LinkBytes(stack.enter_context(self.path.open("rb")), self)
-                # The whitelist keeps a playlist with an audio suffix from opening the network.
-                container = av.open(
-                    source,
-                    "r",
-                    self.demuxer,
-                    metadata_errors="replace",
-                    container_options={"protocol_whitelist": "file"},
-                )
-            yield stack.enter_context(container)
-
-
-def find_links(path: Path) -> list[ByteRange]:
-    with _as_audio_error(path):
-        status = path.stat()
-        if not stat.S_ISREG(status.st_mode):
-            raise AudioError(path, "it is not a regular file")
-        if (size := status.st_size) == 0:
-            raise AudioError(path, "the file is empty")
-        with path.open("rb") as file:
-            if sound := find_sound_chunk(file):
-                if is_unfinished(file, sound):
-                    patch = sound.size_field.start, sound.field_for(size)
-                    return [ByteRange(path, sound.layout.demuxer, sound.header, size, patch)]
-                if sound.header:
-                    return [ByteRange(path, sound.layout.demuxer, sound.header, size)]
-            elif _may_be_ogg(path, file) and any(starts := _ogg_link_starts(file)):
-                return [
-                    ByteRange(path, "ogg", *span) for span in itertools.pairwise([*starts, size])
-                ]
-    return [ByteRange(path)]
-
-
-def _may_be_ogg(path: Path, file: BinaryIO) -> bool:
-    """A rip can start in the middle of a page."""
-    return read_at(file, 0, 5) == OGG_PAGE or path.suffix.lower() in (".ogg", ".oga", ".opus")
-
-
-def _ogg_link_starts(file: BinaryIO) -> list[int]:
-    """By search and not from page to page, since a link may break off within a page.
-
-    First pages in a row are the streams of one link, such as its picture and its sound.
-    """
-    starts, end = [], -1
-    for offset in range(0, file.seek(0, os.SEEK_END), _BLOCK_BYTES):
-        block, found = read_at(file, offset, _BLOCK_BYTES + len(_FIRST_OGG_PAGE) - 1), -1
-        while (found := block.find(_FIRST_OGG_PAGE, found + 1)) >= 0:
-            if (start := offset + found) != end:
-                starts.append(start)
-            end = start + ogg_page_bytes(read_at(file, start, OGG_HEADER_BYTES + 255))
-    return starts
-
-
-def ogg_page_bytes(page: bytes) -> int:
-    """The size that a page's header gives. It is more than `len(page)` if that is cut short."""
-    n_segments = int.from_bytes(page[OGG_HEADER_BYTES - 1 : OGG_HEADER_BYTES])
-    return OGG_HEADER_BYTES + n_segments + sum(page[OGG_HEADER_BYTES:][:n_segments])
-
-
-@contextmanager
-def _as_audio_error(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (av.InvalidDataError, av.EOFError) as error:
-        raise AudioError(path, "it is not audio, or it is truncated or damaged") from error
-    except (av.FFmpegError, OSError) as error:
-        raise AudioError(path, str(error.strerror).lower()) from error
-
-
-class _LinkBytes(io.RawIOBase):
-    def __init__(self, file: BinaryIO, link: ByteRange) -> None:
-        self._file, self._link, self._place = file, link, link.start
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        origin = (self._link.start, self._place, self._link.stop)[whence]
-        self._place = max(self._link.start, origin + offset)
-        return self._place - self._link.start
-
-    def read(self, size: int = _BLOCK_BYTES) -> bytes:
-        start = self._place
-        content = bytearray(read_at(self._file, start, max(0, min(size, self._link.stop - start))))
-        self._place += len(content)
-        for place, byte in enumerate(self._link.patch[1], self._link.patch[0]):
-            if start <= place < self._place:
-                content[place - start] = byte
-        return bytes(content)
-
-
-def audio_stream(
-    container: av.container.InputContainer, index: int | None, path: Path
-) -> av.AudioStream:
-    """The audio stream of that index; for None, the one that a player would choose."""
-    streams = container.streams.audio
-    if (index or 0) >= len(streams):
-        raise AudioError(path, f"it has {len(streams) or 'no'} audio stream(s)")
-    if index is not None:
-        return streams[index]
-    return next((s for s in streams if s.disposition & av.stream.Disposition.default), streams[0])
 
 
 class RangeFile(io.RawIOBase):
-    """A link's bytes as a file of their own: a member of an archive, or a whole file."""
+    """A `ByteRange`, opened as a read-only file of its own."""
 
-    def __init__(self, link: ByteRange) -> None:
+    def __init__(self, part: ByteRange) -> None:
         self._descriptor = -1  # for `close`, should opening fail
-        self._descriptor = os.open(link.path, os.O_RDONLY)
-        self._start = self._place = link.start
-        self._stop = link.stop or os.fstat(self._descriptor).st_size
+        self._descriptor = os.open(part.path, os.O_RDONLY)
+        self._start, self._place = part.start, 0
+        self.size = (part.stop or os.fstat(self._descriptor).st_size) - part.start
 
     def readable(self) -> bool:
         return True
@@ -166,16 +60,174 @@ class RangeFile(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._place = max(self._start, (self._start, self._place, self._stop)[whence] + offset)
-        return self._place - self._start
+        self._place = max(0, (0, self._place, self.size)[whence] + offset)
+        return self._place
 
     def readinto(self, buffer: Any) -> int:
-        room = memoryview(buffer)[: max(0, self._stop - self._place)]
-        n_bytes = os.preadv(self._descriptor, [room], self._place)
-        self._place += n_bytes
+        room = memoryview(buffer)[: max(0, self.size - self._place)]
+        self._place += (n_bytes := os.preadv(self._descriptor, [room], self._start + self._place))
         return n_bytes
+
+    def read_at(self, start: int, n_bytes: int) -> bytes:
+        self.seek(start)
+        return self.read(n_bytes)
 
     def close(self) -> None:
         if not self.closed and self._descriptor >= 0:
             os.close(self._descriptor)
         super().close()
+
+
+@contextmanager
+def as_audio_error(path: Path) -> Iterator[None]:
+    """Turn the errors of FFmpeg and of the system into an `AudioError` about `path`."""
+    try:
+        yield
+    except OSError as error:
+        raise AudioError(path, str(error.strerror).lower()) from error
+    except av.FFmpegError as error:
+        raise AudioError(path, "it is not audio, or it is truncated or damaged") from error
+
+
+@contextmanager
+def open_stream(part: ByteRange, index: int | None = None) -> Iterator[av.AudioStream]:
+    """Open the audio stream of that index, or for None the one that a player would choose."""
+    with as_audio_error(part.path), ExitStack() as stack:
+        file = stack.enter_context(RangeFile(part)) if part.stop else str(part.path.absolute())
+        options = {"protocol_whitelist": "file"}  # a playlist must not open the network
+        container = av.open(file, "r", metadata_errors="replace", container_options=options)
+        streams = stack.enter_context(container).streams.audio
+        if (index or 0) >= len(streams):
+            raise AudioError(part.path, f"it has {len(streams) or 'no'} audio stream(s)")
+        preferred = (s for s in streams if s.disposition & av.stream.Disposition.default)
+        yield next(preferred, streams[0]) if index is None else streams[index]
+
+
+class Demuxer:
+    """The packets of one audio stream of a file. Read `packets` to their end, then ask `ending`."""
+
+    def __init__(self, file: Path | ByteRange, stream: int | None = None) -> None:
+        whole = file if isinstance(file, ByteRange) else ByteRange(file)
+        self.path, self._index = whole.path, stream
+        self.ending: Ending = "whole"
+        with as_audio_error(self.path):
+            if not stat.S_ISREG(self.path.stat().st_mode):
+                raise AudioError(self.path, "it is not a regular file")
+            with RangeFile(whole) as opened:
+                if not opened.size:
+                    raise AudioError(self.path, "the file is empty")
+                starts = _link_starts(opened)
+        edges = itertools.pairwise(whole.start + edge for edge in [*starts, opened.size])
+        self._links = [ByteRange(self.path, *each) for each in edges] if any(starts) else [whole]
+
+    def claimed_duration_s(self) -> Seconds | None:
+        """Return the duration that the file's headers state or suggest, which may be wrong."""
+        total = 0
+        for link in self._links:
+            with open_stream(link, self._index) as stream:
+                total += stream.container.duration or 0
+        return total / av.time_base or None
+
+    def packets(self) -> Iterator[av.Packet]:
+        """Yield every packet. Those of each link end with an empty one, to flush the decoder."""
+        for link in self._links:
+            with open_stream(link, self._index) as stream:
+                first, lasts, index = None, {}, stream.index
+                for packet in stream.container.demux():
+                    if packet.size:
+                        lasts[packet.stream_index] = packet
+                    if packet.stream.index == index:
+                        first = first or packet
+                        yield packet
+                with RangeFile(link) as file:
+                    last = lasts.pop(index, None)
+                    ending = (
+                        _ending(file, first, last, *lasts.values()) if first and last else "early"
+                    )
+                    self.ending = "early" if ending == "whole" != self.ending else ending
+                    if last and _is_unfinished(file, last):
+                        reason = "its header leaves out part of its sound, as after a power cut"
+                        raise AudioError(self.path, f"{reason}: repair it with an audio tool")
+
+
+def _link_starts(file: RangeFile) -> list[int]:
+    """Find where each piece of a file starts that FFmpeg decodes rightly only on its own.
+
+    A chained Ogg file, as radio recordings are, is whole files end to end, and FFmpeg stops where
+    their forms differ. It also refuses a WAV file that a tagger has put an ID3 tag in front of.
+    """
+    if (head := file.read_at(0, 10)).startswith(b"ID3"):
+        size = sum(byte << 7 * place for place, byte in enumerate(reversed(head[6:])))
+        wav = re.search(b"RIFF....WAVE", file.read_at(size, 1 << 13), re.DOTALL)
+        return [size + wav.start()] if wav else []
+    starts, end = [], -1
+    is_ogg = _OGG_PAGE in file.read_at(0, _OGG_MAX_PAGE_BYTES)  # a rip may start within a page
+    for offset in range(0, file.size if is_ogg else 0, _BLOCK_BYTES):
+        block, found = file.read_at(offset, _BLOCK_BYTES + len(_OGG_FIRST_PAGE) - 1), -1
+        while (found := block.find(_OGG_FIRST_PAGE, found + 1)) >= 0:
+            if (start := offset + found) != end:  # first pages in a row are the streams of one link
+                starts.append(start)
+            end = start + _ogg_page_bytes(file.read_at(start, 512))
+    return starts
+
+
+def _ogg_page_bytes(page: bytes) -> int:
+    """Return the size that an Ogg page states, which exceeds `len(page)` if it is cut short."""
+    n_segments = int.from_bytes(page[26:27])
+    return 27 + n_segments + sum(page[27:][:n_segments])
+
+
+def _ending(file: RangeFile, first: av.Packet, last: av.Packet, *others: av.Packet) -> Ending:
+    """Judge how a stream ends, from its first and last packets and the last of other streams.
+
+    A file that states no length, and is cut at the very edge of a frame, leaves no trace.
+    """
+    stream, container = last.stream, last.stream.container
+    kind = container.format.name.partition(",")[0]
+    if kind == "ogg":
+        tail = file.read_at(file.size - _OGG_MAX_PAGE_BYTES, _OGG_MAX_PAGE_BYTES)
+        if len(page := tail[tail.rfind(_OGG_PAGE) :]) < _ogg_page_bytes(page) and _OGG_PAGE in page:
+            return "truncated"
+        return "whole" if int.from_bytes(page[5:6]) & _OGG_LAST_PAGE_FLAG else "early"
+    if kind == "mov":
+        entry = stream.index_entries[-1]
+        return "truncated" if entry.pos + entry.size > file.size else "whole"
+    if kind in (*_CHUNKED, "avi") and (field := _SIZE_BEFORE_SAMPLES.get(file.read_at(0, 4))):
+        # FFmpeg puts what the file holds in place of the size that it states.
+        start, width = 8 if kind == "avi" else first.pos or 0, struct.calcsize(field)
+        [size] = struct.unpack(field, file.read_at(start - width, width))
+        is_piped = size >> 24 in (0x7F, 0x80, 0xFF) or size >> 62  # near the largest that fits
+        return "whole" if is_piped or start + size <= file.size + _SLACK_BYTES else "truncated"
+    ends_s = [((p.pts or 0) + (p.duration or 0)) * (p.time_base or 0) for p in (last, *others)]
+    slack_s = 1 if max(ends_s[1:], default=0) > 1 else _SLACK_S  # a video's come out of order
+    is_short = max(ends_s) + slack_s < (container.duration or 0) / av.time_base
+    is_partial = _is_partial(last)
+    if is_short and (is_partial or kind in _STATE_A_DURATION):
+        return "truncated"
+    # These keep their old length after a cut. An mp3 that states one has a start time too.
+    was_cut = is_short and (kind == "flac" or (kind == "mp3" and stream.start_time))
+    return "early" if was_cut or is_partial else "whole"
+
+
+def _is_partial(packet: av.Packet) -> bool:
+    """Tell whether a stream's last packet holds only part of a frame."""
+    if (codec := packet.stream.codec_context).name.startswith("mp3"):
+        # Its decoder makes do with part of a frame, and its parser does not. A tag is no frame.
+        content = bytes(packet)
+        return content[0] == 0xFF and not av.CodecContext.create("mp3", "r").parse(content)
+    if codec.name == "flac":  # its frames have no size, but each decodes alone
+        try:
+            codec.flush_buffers()
+            packet.decode()
+        except av.FFmpegError:
+            return True
+    return False
+
+
+def _is_unfinished(file: RangeFile, last: av.Packet) -> bool:
+    """Tell whether samples follow the last packet, because the header states too small a size."""
+    end = (last.pos or file.size) + last.size
+    is_chunked = last.stream.container.format.name in _CHUNKED
+    file.seek(end if is_chunked and end + _SLACK_BYTES < file.size else file.size)
+    blocks = (block.lstrip(b"\0") for block in iter(lambda: file.read(_BLOCK_BYTES), b""))
+    return not re.match(_CHUNK_OR_TAG, next(filter(None, blocks), b""), re.DOTALL)

@@ -2,37 +2,37 @@
 
 import itertools
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, suppress
 from functools import cached_property
 from pathlib import Path
-from types import TracebackType
 from typing import Self, TypeVar
 
 import av
 import numpy as np
 import soxr
 
-from datasets_catalog.audio.frames import Form, FrameSource
-from datasets_catalog.audio.truncation import TRUNCATED
+from datasets_catalog.audio.container import TRUNCATED, ByteRange, Demuxer, as_audio_error
 from datasets_catalog.base.errors import AudioError
 from datasets_catalog.base.files import printable
 from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, Audio, Seconds
 
 log = logging.getLogger(__name__)
+File = TypeVar("File")
 
 _BLOCK_SAMPLES = 1 << 16
+_RATES_HZ = range(1_000, 3_072_001)
+_PROTECTED_CODEC_TAGS = ("drms", "enca", "aavd")
 _MAX_MENDED_SHARE = 0.01
 _HIGHEST_PEAK = 32.0  # 30 dB over full scale, which no mix reaches
-_MAX_WILD_SHARE = 0.25
-_STANDARD = Form(SAMPLE_RATE, ("FL", "FR"))
+_FILES_PROBED = 200
 
 
 class AudioReader:
-    """One audio stream of a file, decoded from its start.
+    """One audio stream of a file, decoded once from its start. Use it as a context manager.
 
     Headers and seeks are not exact in every format, so the only length to trust is the count of
-    the samples that `blocks` yields.
+    the samples that `blocks` yields. `sample_rate` and `channels` are those of the first frame.
 
     Args:
         stream: Its index among the audio streams; None for the default one.
@@ -40,174 +40,177 @@ class AudioReader:
             Otherwise that is a warning.
     """
 
-    def __init__(self, path: Path, stream: int | None = None, *, whole: bool = False) -> None:
-        self.path, self._whole = path, whole
-        self._source = FrameSource(path, stream)
-        self._frames = self._source.frames()
+    def __init__(
+        self, path: Path | ByteRange, stream: int | None = None, *, whole: bool = False
+    ) -> None:
+        self._demuxer, self._whole = Demuxer(path, stream), whole
+        self.path = self._demuxer.path
+        self.n_packets = self.damaged_packets = self._n_values = self._n_mended = 0
+        self._has_gap = self._last_failed = False
+        self._frames = self._decode()
         if (first := next(self._frames, None)) is None:
-            raise AudioError(path, "it holds no audio that can be decoded")
-        self._first = first
-        try:
-            self.first_form = self._source.form_of(first)
-        except AudioError:
-            self._frames.close()
-            raise
-        self.tags = self._source.tags
-        self._n_values = self._n_mended = 0
+            raise AudioError(self.path, "it holds no audio that can be decoded")
+        self._first, self.sample_rate = first, first.sample_rate
+        self.channel_names = tuple(channel.name for channel in first.layout.channels)
+        self.channels = len(self.channel_names)
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         self._frames.close()
 
     @cached_property
-    def _form(self) -> Form:
-        return self._source.widest_form(self.first_form)
-
-    @property
-    def sample_rate(self) -> int:
-        """The highest, where files were joined end to end."""
-        return self._form.sample_rate
-
-    @property
-    def channel_names(self) -> tuple[str, ...]:
-        return self._form.channel_names
-
-    @property
-    def channels(self) -> int:
-        """The most, where files were joined end to end."""
-        return len(self.channel_names)
-
-    @cached_property
     def claimed_duration_s(self) -> Seconds | None:
-        return self._source.claimed_duration_s()
-
-    @property
-    def n_packets(self) -> int:
-        return self._source.n_packets
-
-    @property
-    def damaged_packets(self) -> int:
-        return self._source.damaged_packets
+        return self._demuxer.claimed_duration_s()
 
     def blocks(self) -> Iterator[Audio]:
-        """The audio as (channels, samples) blocks, at the file's own rate."""
-        return self._blocks_as(self._form)
+        """Yield the audio as (channels, samples) blocks, at the file's own rate."""
+        return self._blocks_as(self.sample_rate, self.channels, may_narrow=False)
 
     def standard_blocks(self) -> Iterator[Audio]:
-        """The audio as 44.1 kHz stereo blocks."""
-        return self._blocks_as(_STANDARD)
+        """Yield the audio as (channels, samples) blocks of 44.1 kHz stereo."""
+        return self._blocks_as(SAMPLE_RATE, CHANNELS, may_narrow=True)
 
-    def _blocks_as(self, wanted: Form) -> Iterator[Audio]:
-        # Files joined end to end can change their rate or layout midway.
-        for _, run in itertools.groupby(itertools.chain([self._first], self._frames), _frame_kind):
-            yield from self._converted(run, wanted)
+    def _decode(self) -> Generator[av.AudioFrame]:
+        """Yield the decoded frames. Like a player, this passes over a damaged packet."""
+        has_begun = False
+        for packet in self._demuxer.packets():
+            if not self.n_packets:
+                self._inspect(packet)
+            self.n_packets += 1
+            try:
+                frames = packet.decode()
+            except av.FFmpegError:
+                self.damaged_packets, self._last_failed = self.damaged_packets + 1, True
+                continue
+            if self._last_failed and packet.size:
+                self._has_gap, self._last_failed = self._has_gap or has_begun, False
+            has_begun = True
+            yield from frames
+
+    def _inspect(self, first: av.Packet) -> None:
+        """Take the tags and the codec from the first packet, and refuse copy-protected audio."""
+        stream, codec = first.stream, first.stream.codec_context
+        is_protected = self.path.suffix.lower() == ".m4p" or first.has_sidedata("encryption_info")
+        with suppress(UnicodeDecodeError):  # WAV's codec tags are numbers
+            is_protected |= codec is None or codec.codec_tag in _PROTECTED_CODEC_TAGS
+        if is_protected:
+            raise AudioError(self.path, "it is copy-protected, or its codec is unknown")
+        self.tags = {k.lower(): v for k, v in (stream.metadata | stream.container.metadata).items()}
+        self._is_lossless, self._is_mp3 = codec.codec.lossless, codec.name.startswith("mp3")
+
+    def _blocks_as(self, rate: int, channels: int, may_narrow: bool) -> Iterator[Audio]:
+        """Yield blocks in one form, although files that were joined end to end change theirs."""
+        frames = itertools.chain([self._first], self._frames)
+        for (_, layout, own_rate), run in itertools.groupby(frames, _form):
+            if own_rate not in _RATES_HZ:
+                raise AudioError(self.path, f"its sample rate of {own_rate} Hz is not credible")
+            run = itertools.chain([first := next(run)], run)
+            names = [channel.name for channel in first.layout.channels]
+            blocks = (_with_channels(self._mended(b), names, channels) for b in frame_blocks(run))
+            is_narrowed = not may_narrow and (own_rate > rate or len(names) > channels)
+            n_samples = 0
+            with as_audio_error(self.path):
+                for block in resample_blocks(blocks, own_rate, rate):
+                    n_samples += block.shape[-1]
+                    if is_narrowed and n_samples > rate / 2:  # damage can feign a brief change
+                        reason = f"it changes to {layout} at {own_rate} Hz midway"
+                        raise AudioError(self.path, f"{reason}: convert all of it to that")
+                    yield block
         self._report()
 
-    def _converted(self, frames: Iterator[av.AudioFrame], wanted: Form) -> Iterator[Audio]:
-        form = self._source.form_of(first := next(frames))
-        blocks = map(self._mended, self._samples(itertools.chain([first], frames)))
-        laid_out = (_with_channels(b, form.channel_names, wanted.channel_names) for b in blocks)
-        return resample_blocks(laid_out, form.sample_rate, wanted.sample_rate)
-
-    def _samples(self, frames: Iterable[av.AudioFrame]) -> Iterator[Audio]:
-        """Of frames of one kind."""
-        converter = None
-        try:
-            for frame in _joined(frames):
-                # PyAV cannot give many channels as planes. mp3, AAC and Vorbis need no copy.
-                planar = (channels := frame.layout.nb_channels) <= CHANNELS
-                converter = converter or av.AudioResampler("fltp" if planar else "flt")
-                for block in converter.resample(frame):
-                    samples = block.to_ndarray()
-                    samples = samples if planar else samples.reshape(-1, channels).T
-                    yield np.ascontiguousarray(samples, dtype=np.float32)
-        except av.FFmpegError as error:
-            raise AudioError(self.path, f"it is damaged ({error.strerror})") from error
-
     def _mended(self, block: Audio) -> Audio:
-        """With a straight line across samples that are NaN or infinite."""
+        """Interpolate across NaN and infinite samples, and refuse those far over full scale."""
         self._n_values += block.size
         if block.min(initial=0) >= -_HIGHEST_PEAK and block.max(initial=0) <= _HIGHEST_PEAK:
             return block
-        finite = np.isfinite(block)
-        self._check_scale(np.abs(block[finite]))
-        if finite.all():
-            return block
-        self._n_mended += block.size - int(finite.sum())
-        mended = np.zeros_like(block)
-        for channel, good in enumerate(finite):
-            if good.any():
-                places = np.arange(len(good))
-                mended[channel] = np.interp(places, places[good], block[channel, good])
-        return mended
-
-    def _check_scale(self, sizes: Audio) -> None:
-        """A lossy codec's damaged packet can be as loud as it likes, but it is soon over."""
-        allowed = 0 if self._source.is_lossless else _MAX_WILD_SHARE * _BLOCK_SAMPLES
-        if np.count_nonzero(sizes > _HIGHEST_PEAK) > allowed:
+        sizes = np.abs(block[finite := np.isfinite(block)])
+        # A lossy codec's damaged packet can be as loud as it likes, but it is soon over.
+        if (sizes > _HIGHEST_PEAK).sum() > (0 if self._is_lossless else _BLOCK_SAMPLES / 4):
             raise AudioError(
                 self.path,
                 f"its samples reach {sizes.max():.3g} times full scale: it is damaged, or they "
                 "were saved on the scale of integers and must be divided, as by 32768",
             )
+        self._n_mended += block.size - len(sizes)
+        mended, places = np.zeros_like(block), np.arange(block.shape[-1])
+        for channel, good in enumerate(finite):
+            if good.any():
+                mended[channel] = np.interp(places, places[good], block[channel, good])
+        return mended
 
     def _report(self) -> None:
-        source, name = self._source, printable(self.path)
-        if self._n_mended > _MAX_MENDED_SHARE * self._n_values:
-            share = self._n_mended / self._n_values
+        """Raise or warn about what was wrong with the file, once all of it has been decoded."""
+        name = printable(self.path)
+        # What ends an mp3 and does not decode is most often a tag.
+        is_cut = self._demuxer.ending != "whole" or (self._last_failed and not self._is_mp3)
+        if (share := self._n_mended / max(1, self._n_values)) > _MAX_MENDED_SHARE:
             raise AudioError(self.path, f"{share:.0%} of its samples are not finite")
-        if self._whole and (source.ends_early or source.has_gap):
+        if self._whole and (is_cut or self._has_gap):
             gap = "it is damaged, and has lost sound within"
-            raise AudioError(self.path, TRUNCATED if source.ends_early else gap)
+            raise AudioError(self.path, TRUNCATED if is_cut else gap)
         if self._n_mended:
             log.warning("%s: %d NaN or infinite sample(s) were mended.", name, self._n_mended)
-        if source.links[0].is_mended:
-            log.warning("%s: its header was never finished, so it is read to its end.", name)
-        if source.has_gap:
-            log.warning("%s: %d damaged packet(s) were passed over.", name, source.damaged_packets)
-        if source.ends_early:
+        if self._has_gap:
+            log.warning("%s: %d damaged packet(s) were passed over.", name, self.damaged_packets)
+        if is_cut:
             log.warning("%s seems truncated: only the audio that it still holds is used.", name)
 
 
-def _joined(frames: Iterable[av.AudioFrame]) -> Iterator[av.AudioFrame]:
-    """Long frames from short ones: converting each short one costs as much as decoding it."""
-    queue = av.AudioFifo()
-    for frame in frames:
-        frame.pts = None  # samples are counted, whatever their timestamps say
-        queue.write(frame)
-        if queue.samples >= _BLOCK_SAMPLES and (whole := queue.read()):
-            yield whole
-    if rest := queue.read():
-        yield rest
-
-
-def _frame_kind(frame: av.AudioFrame) -> tuple[str, str, int]:
+def _form(frame: av.AudioFrame) -> tuple[str, str, int]:
     return frame.format.name, frame.layout.name, frame.sample_rate
 
 
-def _with_channels(audio: Audio, names: Sequence[str], wanted: Sequence[str]) -> Audio:
-    if len(names) == len(wanted):
+def frame_blocks(frames: Iterable[av.AudioFrame]) -> Iterator[Audio]:
+    """Turn frames of one form into long (channels, samples) blocks.
+
+    They are joined first, since converting each short frame costs as much as decoding it.
+    """
+    queue, converter = av.AudioFifo(), None
+    for frame in itertools.chain(frames, [None]):
+        if frame:
+            frame.pts = None  # samples are counted, whatever their timestamps say
+            queue.write(frame)
+        if (not frame or queue.samples >= _BLOCK_SAMPLES) and (joined := queue.read()):
+            # PyAV cannot give many channels as planes. mp3, AAC and Vorbis need no copy.
+            planar = (channels := joined.layout.nb_channels) <= CHANNELS
+            converter = converter or av.AudioResampler("fltp" if planar else "flt")
+            [samples] = (each.to_ndarray() for each in converter.resample(joined))
+            yield np.ascontiguousarray(samples if planar else samples.reshape(-1, channels).T, "f")
+
+
+def _with_channels(audio: Audio, names: Sequence[str], channels: int) -> Audio:
+    """Mix audio whose channels have these names down or up to that many channels."""
+    if len(names) == channels:
         return audio
     stereo = to_stereo(audio, names)
-    if len(wanted) < CHANNELS:
+    if channels < CHANNELS:
         return stereo.mean(axis=0, keepdims=True)
-    return np.pad(stereo, ((0, len(wanted) - CHANNELS), (0, 0))) if wanted[CHANNELS:] else stereo
+    return np.pad(stereo, ((0, channels - CHANNELS), (0, 0))) if channels > CHANNELS else stereo
 
 
 def read_audio(path: Path, stream: int | None = None, *, whole: bool = False) -> tuple[Audio, int]:
-    """A file as (channels, samples), and its sample rate."""
+    """Decode a file as (channels, samples), and give its sample rate. See `AudioReader`."""
     with AudioReader(path, stream, whole=whole) as reader:
         return np.concatenate(list(reader.blocks()), axis=-1), reader.sample_rate
 
 
 def read_standard(path: Path, stream: int | None = None, *, whole: bool = False) -> Audio:
-    """A file as 44.1 kHz stereo."""
+    """Decode a file as (channels, samples) of 44.1 kHz stereo. See `AudioReader`."""
     with AudioReader(path, stream, whole=whole) as reader:
         return np.concatenate(list(reader.standard_blocks()), axis=-1)
+
+
+def estimated_duration_s(
+    files: Sequence[File], local_copy: Callable[[File], AbstractContextManager[Path]]
+) -> Seconds:
+    """Estimate how long many files last in all, from the headers of a sample of them."""
+    sample, total_s = files[:: len(files) // _FILES_PROBED + 1], 0.0
+    for file in sample:
+        with suppress(AudioError), local_copy(file) as path:
+            total_s += Demuxer(path).claimed_duration_s() or 0
+    return total_s * len(files) / max(1, len(sample))
 
 
 def to_stereo(audio: Audio, channel_names: Sequence[str] = ()) -> Audio:
@@ -229,7 +232,7 @@ def to_stereo(audio: Audio, channel_names: Sequence[str] = ()) -> Audio:
 
 
 def resample(audio: Audio, from_hz: int, to_hz: int) -> Audio:
-    """Resample (..., samples)."""
+    """Resample (..., samples) from one rate to another."""
     if from_hz == to_hz:
         return audio
     rows = soxr.resample(audio.reshape(-1, audio.shape[-1]).T, from_hz, to_hz).T
@@ -250,7 +253,7 @@ def resample_blocks(blocks: Iterable[Audio], from_hz: int, to_hz: int) -> Iterat
 
 
 def reblock(blocks: Iterable[Audio], n_samples: int = _BLOCK_SAMPLES) -> Iterator[Audio]:
-    """The same stream in blocks of `n_samples`. The last may be shorter; none is empty."""
+    """Cut a stream into blocks of `n_samples`. The last may be shorter, and none is empty."""
     held: list[Audio] = []
     n_held = 0
     for block in blocks:
@@ -263,19 +266,3 @@ def reblock(blocks: Iterable[Audio], n_samples: int = _BLOCK_SAMPLES) -> Iterato
         n_held += block.shape[-1]
     if n_held:
         yield np.concatenate(held, axis=-1)
-
-
-File = TypeVar("File")
-
-_FILES_PROBED = 200
-
-
-def estimated_duration_s(
-    files: Sequence[File], local_copy: Callable[[File], AbstractContextManager[Path]]
-) -> Seconds:
-    """From the headers of a sample."""
-    sample, total_s = files[:: len(files) // _FILES_PROBED + 1], 0.0
-    for file in sample:
-        with suppress(AudioError), local_copy(file) as path, AudioReader(path) as reader:
-            total_s += reader.claimed_duration_s or 0
-    return total_s * len(files) / max(1, len(sample))

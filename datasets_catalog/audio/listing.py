@@ -5,12 +5,11 @@ import fnmatch
 import logging
 import os
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from datasets_catalog.base.files import PARTIAL_SUFFIX, printable
+from datasets_catalog.base.files import PARTIAL_SUFFIX, caseless, printable
 
 log = logging.getLogger(__name__)
 
@@ -40,53 +39,46 @@ SYSTEM, EXCLUDED, NOT_AUDIO = "system", "excluded", "not audio"
 
 
 def suffix_of(name: str) -> str:
-    """In lower case, with its dot; or nothing."""
+    """Return the suffix of a path or a URL in lower case, with its dot, or an empty string."""
     _, dot, suffix = name.rpartition("/")[2].rpartition(".")
     return dot and f".{suffix.lower()}"
 
 
 def is_audio_name(name: str, videos: bool = False) -> bool:
-    """Whether a file is to be read as audio. A system's own, such as macOS's `._`, is not."""
+    """Tell whether a file's name is that of audio. A system's own, such as `._a.mp3`, is not."""
     suffixes = _WITH_VIDEOS if videos else AUDIO_SUFFIXES
     return suffix_of(name) in suffixes and not _SYSTEM_FILE.fullmatch(name)
 
 
 def is_system_name(name: str) -> bool:
-    """Whether a file or folder belongs to an operating system or a tool."""
+    """Tell whether a file or folder belongs to an operating system or a tool."""
     return bool(_SYSTEM_FILE.fullmatch(name) or _SYSTEM_FOLDER.fullmatch(name))
 
 
-def _folded(text: str) -> str:
-    return unicodedata.normalize("NFC", text).casefold()
-
-
 class _Glob:
-    """It matches the last parts of a path within a collection, or else a whole path."""
+    """An `--exclude` pattern. It matches the end of a path in a collection, or a whole path."""
 
     def __init__(self, text: str) -> None:
         self.text = text
-        glob = _folded(text.strip()).replace("\\", "/").rstrip("/")
+        glob = caseless(text.strip()).replace("\\", "/").rstrip("/")
         self._is_whole = glob.startswith("/") or "://" in glob
         anchored = glob.startswith(("./", "/"))
         glob = glob.removeprefix("./")
         # "Album [2020]" is more often a name than a set of digits, so both are tried.
-        readings = {
-            g
-            for each in (glob, glob.replace("/**/", "/"))
-            for g in (each, each.replace("[", "[[]"))
-        }
+        readings = {glob, glob.replace("/**/", "/")}
+        readings |= {each.replace("[", "[[]") for each in readings}
         start = "/?" if anchored else "(?s:.*/)?"
         self._pattern = re.compile(f"{start}(?:{'|'.join(map(fnmatch.translate, readings))})")
 
     def matches(self, inner: str, whole: str) -> bool:
         return bool(
-            self._pattern.match(_folded(f"/{inner}"))
-            or (self._is_whole and self._pattern.match(_folded(whole)))
+            self._pattern.match(caseless(f"/{inner}"))
+            or (self._is_whole and self._pattern.match(caseless(whole)))
         )
 
 
 class ListingFilter:
-    """Decides what a listing takes, and remembers what it did not.
+    """The rule that says which files a listing takes, with counts of those that it passed over.
 
     A path comes in two forms: `inner` is below the collection's root, and `whole` has that root.
     """
@@ -101,13 +93,15 @@ class ListingFilter:
         """The reason for each folder or file that could not be looked at, by its whole path."""
 
     def takes_file(self, inner: str, whole: str) -> bool:
+        """Tell whether a file is to be listed, and count it if it is not."""
         return self._count(self._against_file(inner, whole))
 
     def enters(self, inner: str, whole: str) -> bool:
+        """Tell whether a folder is to be entered, and count it if it is not."""
         return self._count(self._against_folder(inner, whole))
 
     def takes_path(self, inner: str, whole: str, is_audio: bool = False) -> bool:
-        """For a flat listing, whose folders were never asked about."""
+        """Do `takes_file` for a flat listing, in which a path's folders must be tested too."""
         folder, reason = inner, None
         while not reason and (folder := folder.rpartition("/")[0]):
             reason = self._against_folder(folder, whole.removesuffix(inner) + folder)
@@ -115,15 +109,18 @@ class ListingFilter:
         return self._count(None if is_audio and reason == NOT_AUDIO else reason)
 
     def cannot_read(self, whole: str, error: OSError) -> None:
+        """Note a folder or a file that could not be listed."""
         self.unreadable[printable(whole)] = str(error.strerror or error).lower()
 
     def warn(self) -> None:
+        """Log a warning for each folder or file that could not be listed."""
         for path, reason in list(self.unreadable.items())[:_UNREADABLE_SHOWN]:
             log.warning("Cannot list %s (%s): going on without it.", path, reason)
         if (more := len(self.unreadable) - _UNREADABLE_SHOWN) > 0:
             log.warning("%d more cannot be listed.", more)
 
     def _against_file(self, inner: str, whole: str) -> str | None:
+        """Give the reason to pass over a file, if there is one."""
         if _SYSTEM_FILE.fullmatch(name := inner.rpartition("/")[2]):
             return SYSTEM
         if self._excludes(inner, whole):
@@ -131,6 +128,7 @@ class ListingFilter:
         return None if is_audio_name(name, self._videos) else NOT_AUDIO
 
     def _against_folder(self, inner: str, whole: str) -> str | None:
+        """Give the reason to pass over a folder, if there is one."""
         name = inner.rpartition("/")[2]
         if _SYSTEM_FOLDER.fullmatch(name) or fnmatch.fnmatch(name, f".*{PARTIAL_SUFFIX}"):
             return SYSTEM
@@ -142,13 +140,14 @@ class ListingFilter:
         return bool(matching)
 
     def _count(self, reason: str | None) -> bool:
+        """Count the reason to pass something over, and give True if there is none."""
         if reason:
             self.passed_over[reason] += 1
         return not reason
 
 
 def find_audio_files(folder: Path, exclude: Sequence[str] = (), videos: bool = False) -> list[Path]:
-    """A subfolder that cannot be listed gets a warning. `folder` itself raises OSError."""
+    """List the audio files below `folder`, with a warning for a subfolder that is unreadable."""
     chosen = ListingFilter(exclude, videos)
     paths = list(map(Path, walk_audio_files(folder, chosen)))
     chosen.warn()
@@ -158,7 +157,7 @@ def find_audio_files(folder: Path, exclude: Sequence[str] = (), videos: bool = F
 def walk_audio_files(
     folder: Path, chosen: ListingFilter, avoid: Path | None = None
 ) -> Iterator[str]:
-    """Every file below `folder` that `chosen` takes, in a stable order. Links are followed once."""
+    """Yield each file below `folder` that `chosen` takes, in a stable order, following links."""
     seen: set[tuple[int, int] | str] = set()
     waiting = [("", str(folder))]
     while waiting:
@@ -189,7 +188,7 @@ def walk_audio_files(
 
 
 def _may_be_folder(entry: os.DirEntry[str]) -> bool:
-    """So may a link that leads nowhere: to a disk that is not mounted, say."""
+    """Tell whether an entry is a folder, or a dead link that may lead to an unmounted one."""
     try:
         if entry.is_symlink():
             entry.stat()

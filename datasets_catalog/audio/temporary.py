@@ -5,18 +5,18 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 
-from datasets_catalog.base.errors import TacetError
-from datasets_catalog.base.files import temporary_folder
+from datasets_catalog.base.files import naming_full_disk, temporary_folder
 from datasets_catalog.base.units import Audio
 
 _BLOCK_SAMPLES = 1 << 19
 
 
 class TemporaryAudio:
-    """Append (channels, samples), then read any span, from any thread.
+    """Audio in temporary files: append (channels, samples), then read any span from any thread.
 
     Its files have no name, so a killed process leaves none behind.
     """
@@ -24,7 +24,7 @@ class TemporaryAudio:
     def __init__(self, channels: int) -> None:
         self._n_samples = 0
         self._position = threading.Lock()  # threads share each file's place
-        self._folder = temporary_folder()
+        self._folder = Path(temporary_folder())
         self._files = [tempfile.TemporaryFile(dir=self._folder) for _ in range(channels)]  # noqa: SIM115
 
     def close(self) -> None:
@@ -36,20 +36,15 @@ class TemporaryAudio:
         return self._n_samples
 
     def append(self, block: Audio) -> None:
-        try:
-            with self._position:
-                for file, channel in zip(self._files, block, strict=True):
-                    file.seek(0, os.SEEK_END)
-                    file.write(np.ascontiguousarray(channel, np.float32).data)
-                    file.flush()
-        except OSError as error:
-            raise TacetError(
-                f"Cannot keep decoded audio in {self._folder} ({str(error.strerror).lower()}): "
-                "make room there, or name another folder in TMPDIR. No work is lost."
-            ) from error
+        with naming_full_disk(self._folder), self._position:
+            for file, channel in zip(self._files, block, strict=True):
+                file.seek(0, os.SEEK_END)
+                file.write(np.ascontiguousarray(channel, np.float32).data)
+                file.flush()
         self._n_samples += block.shape[-1]
 
     def read(self, start: int, stop: int) -> Audio:
+        """Read (channels, samples) from `start` to `stop`, or to the end."""
         samples = np.empty((len(self._files), max(0, min(stop, len(self)) - start)), np.float32)
         with self._position:
             for file, channel in zip(self._files, samples, strict=True):

@@ -24,13 +24,13 @@ Series = NDArray[np.floating]
 
 
 def hop_starts(n_samples: int, sample_rate: int) -> NDArray[np.intp]:
-    """The first sample of each hop."""
+    """Give the first sample of each hop."""
     per_hop = HOP_SAMPLES * sample_rate
     return np.arange(0, n_samples * ANALYSIS_RATE, per_hop) // ANALYSIS_RATE
 
 
 def hop_products(first: Audio, second: Audio, sample_rate: int) -> Series:
-    """The sum of their products in each hop: (..., samples) to (..., hops).
+    """Sum the products of two signals in each hop: (..., samples) to (..., hops).
 
     A hop is seldom whole samples, but every few hops are. Each of those few is one dot product.
     """
@@ -46,12 +46,12 @@ def hop_products(first: Audio, second: Audio, sample_rate: int) -> Series:
 
 
 def hop_power(audio: Audio, sample_rate: int = ANALYSIS_RATE) -> Series:
-    """The mean square in each hop: (..., samples) to (..., hops)."""
+    """Compute the mean square in each hop: (..., samples) to (..., hops)."""
     return hop_products(audio, audio, sample_rate) / np.float32(HOP_S * sample_rate)
 
 
 def window_power(hops: Series) -> Series:
-    """The mean square in each window, from `hop_power`. Beyond the ends is silence."""
+    """Compute the mean square in each window, from `hop_power`. Beyond the ends is silence."""
     half = HOPS_PER_WINDOW // 2
     padded = np.pad(hops, [(0, 0)] * (hops.ndim - 1) + [(half, half - 1)])
     return sliding_window_view(padded, HOPS_PER_WINDOW, axis=-1).mean(axis=-1)
@@ -62,13 +62,13 @@ def level_db(power: Series) -> Series:
 
 
 def relative_volume(source_power: Series, mixture_power: Series) -> Series:
-    """V_i = 10 log10(|s_i|² / |s|²) in dB, and NaN where the mixture is silent."""
+    """Compute the paper's V_i = 10 log10(|s_i|² / |s|²) in dB, and NaN where the mixture is silent."""
     mixture_db = level_db(mixture_power)
     return np.where(mixture_db < QUIET_DB, np.nan, level_db(source_power) - mixture_db)
 
 
 def silence_labels(volume_db: Series, silence_db: Decibels, softness_db: Decibels = 0) -> Series:
-    """1 where a source is silent and 0 where it plays, or a sigmoid between them. NaN stays."""
+    """Label a source 1 where it is silent and 0 where it plays, or by a sigmoid. NaN stays."""
     if softness_db:
         return (1 + np.tanh((silence_db - volume_db) / (2 * softness_db))) / 2
     return np.where(np.isnan(volume_db), np.nan, volume_db < silence_db)

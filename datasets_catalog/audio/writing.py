@@ -1,15 +1,14 @@
-"""Write audio as WAV, FLAC, mp3 or Vorbis, block by block. A file appears only once whole."""
+"""Write audio as WAV, FLAC, mp3 or Vorbis: to a file that appears once whole, or into a page."""
 
 import base64
 import io
 import itertools
 import os
-import shutil
 from collections.abc import Iterable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import IO, Any, Literal
 
 import av
 import numpy as np
@@ -25,12 +24,13 @@ _MAX_WAV_BYTES = (1 << 32) - (1 << 16)
 _MP3_RATES_HZ = (8_000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000)
 _MP3_KBPS = range(64, 321)
 """Below this, a frame is too small for the tag that holds the exact length."""
-_ID3_FRAMES = {"artist": b"TPE1", "title": b"TIT2", "album": b"TALB"}
-_VORBIS_BLOCK_SAMPLES = 1 << 15  # libvorbis copies a block onto the stack
+_LOSSY_BLOCK_SAMPLES = 1 << 15  # libvorbis copies a block onto the stack
 
 
 @dataclass(frozen=True)
 class Encoding:
+    """The file format and the quality in which audio is written."""
+
     container: Literal["wav", "flac", "mp3", "ogg"] = "wav"
     bits: Literal[16, 24, 32] = 16
     """Per sample, in WAV and FLAC; 32 is floating point."""
@@ -55,14 +55,14 @@ class Encoding:
         return self.bits != 32 and self.container != "ogg"
 
     def stored_rate(self, sample_rate: int) -> int:
-        """`sample_rate`, or the next higher rate if this is an mp3 and mp3 lacks that one."""
+        """Give the rate of the written file, which differs only if mp3 lacks `sample_rate`."""
         if self.container != "mp3":
             return sample_rate
         return next((rate for rate in _MP3_RATES_HZ if rate >= sample_rate), _MP3_RATES_HZ[-1])
 
 
 class _Sink:
-    """A file for libsndfile, which would lose the reason for a failed write, or overlook it."""
+    """An output file that remembers a failed write, whose reason libsndfile would lose."""
 
     def __init__(self, path: Path) -> None:
         self._file = path.open("wb+", buffering=0)
@@ -75,7 +75,7 @@ class _Sink:
         return self._file.tell()
 
     def write(self, content: bytes) -> int:
-        """An exception cannot pass through the library, so it waits for `check`."""
+        """Write, and keep any error for `check`, since it cannot pass through the library."""
         left = memoryview(content)
         try:
             while left:
@@ -110,27 +110,29 @@ def write_audio(
     if (first := next(stream, None)) is None:
         raise DataError(f"There is no audio to write to {path}.")
     rate = encoding.stored_rate(sample_rate)
-    options = _format_options(encoding, rate, n_samples * len(first))
     stream = resample_blocks(itertools.chain([first], stream), sample_rate, rate)
-    if encoding.container == "ogg":
-        stream = reblock(stream, _VORBIS_BLOCK_SAMPLES)
-    tags, is_mp3 = {k: v for k, v in (tags or {}).items() if v}, encoding.container == "mp3"
+    if encoding.container in ("ogg", "mp3"):
+        stream = reblock(stream, _LOSSY_BLOCK_SAMPLES)
+    tags = {k: v.encode(errors="replace").decode() for k, v in (tags or {}).items() if v}
     try:
         with replacing(path) as partial:
+            if encoding.container == "mp3":
+                with partial.open("wb") as file:
+                    _write_mp3(file, stream, rate, encoding.mp3_kbps, tags)
+                return
+            options = _soundfile_options(encoding, n_samples * len(first))
             with (
                 closing(_Sink(partial)) as sink,
                 soundfile.SoundFile(sink, "w", rate, len(first), **options) as sound,
             ):
-                for name, value in () if is_mp3 else tags.items():
-                    setattr(sound, name, value.encode(errors="replace").decode())
+                for name, value in tags.items():
+                    setattr(sound, name, value)
                 for block in stream:
                     if sound.subtype.startswith("PCM"):
                         sound.write(_quantize(block.T, encoding.bits))
                     else:  # four times as fast as copying the transposed block
                         sound.write(np.stack(list(block), axis=1))
                     sink.check()
-            if is_mp3 and tags:
-                _prepend_id3(partial, tags)
     except soundfile.LibsndfileError as error:
         reason = error.error_string.removeprefix("Error : ")
         raise DataError(f"Cannot write {path}: {reason}") from error
@@ -138,38 +140,42 @@ def write_audio(
         raise DataError(f"Cannot write {path}: {str(error.strerror).lower()}.") from error
 
 
-def _prepend_id3(path: Path, tags: Mapping[str, str]) -> None:
-    """libsndfile would write them as Latin-1, which garbles most of the world's names."""
+def _write_mp3(
+    file: IO[bytes],
+    blocks: Iterable[Audio],
+    rate: int,
+    kbps: int,
+    tags: Mapping[str, str],
+    **options: str,
+) -> None:
+    """Encode an mp3 at a constant bit rate. libsndfile would garble tags that are not Latin-1."""
+    with av.open(file, "w", format="mp3") as output:
+        output.metadata.update(tags)
+        stream = output.add_stream("libmp3lame", rate, options, bit_rate=1000 * kbps)
+        n_written = 0
+        for block in blocks:
+            layout = "mono" if len(block) == 1 else "stereo"
+            if not n_written:
+                stream.layout = layout
+            frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(block, "f"), "fltp", layout)
+            frame.sample_rate, frame.pts, n_written = rate, n_written, n_written + frame.samples
+            output.mux(stream.encode(frame))
+        output.mux(stream.encode(None))
 
-    def sized(head: bytes, flags: bytes, content: bytes) -> bytes:
-        size = bytes(len(content) >> shift & 0x7F for shift in (21, 14, 7, 0))
-        return head + size + flags + content
 
-    texts = {_ID3_FRAMES[name]: value.encode(errors="replace") for name, value in tags.items()}
-    frames = b"".join(sized(name, b"\0\0", b"\3" + text) for name, text in texts.items())
-    with path.open("rb") as audio, replacing(path) as partial, partial.open("wb") as file:
-        file.write(sized(b"ID3\4\0\0", b"", frames))
-        shutil.copyfileobj(audio, file)
-
-
-def _format_options(encoding: Encoding, sample_rate: int, n_values: int) -> dict[str, Any]:
-    if encoding.container == "mp3":
-        # libsndfile takes a bit rate as a place in the range that this sample rate allows.
-        low, high = (
-            (32, 320) if sample_rate >= 32_000 else (8, 160 if sample_rate >= 16_000 else 64)
-        )
-        level = max(0, (high - encoding.mp3_kbps) / (high - low))
-        return {"format": "mp3", "bitrate_mode": "CONSTANT", "compression_level": level}
+def _soundfile_options(encoding: Encoding, n_values: int) -> dict[str, Any]:
     if encoding.container == "ogg":
         level = 1 - encoding.ogg_quality / 10
         return {"format": "ogg", "subtype": "VORBIS", "compression_level": level}
     is_huge = encoding.container == "wav" and n_values * encoding.bits // 8 > _MAX_WAV_BYTES
-    kind = "rf64" if is_huge else encoding.container
-    return {"format": kind, "subtype": _SUBTYPES[encoding.bits]}
+    return {
+        "format": "rf64" if is_huge else encoding.container,
+        "subtype": _SUBTYPES[encoding.bits],
+    }
 
 
 def _quantize(samples: Audio, bits: int) -> np.ndarray:
-    """The nearest step, in an integer's top bits. libsndfile would round WAV samples down."""
+    """Round samples into an integer's top bits. libsndfile would round WAV samples down."""
     full_scale = 1 << (bits - 1)
     whole = np.empty(samples.shape, np.int16 if bits == 16 else np.int32)
     for channel, column in zip(samples.T, whole.T, strict=True):  # NumPy is slow along a short axis
@@ -178,31 +184,21 @@ def _quantize(samples: Audio, bits: int) -> np.ndarray:
     return whole if bits == 16 else np.left_shift(whole, 32 - bits, out=whole)
 
 
-_QUICK_LAME = {"compression_level": "7"}
-"""Six times as fast as libsndfile's fixed effort, which took most of a report's time."""
-
-
 def data_uri(media_type: str, content: bytes) -> str:
+    """Make a `data:` address, by which a page holds a file within itself."""
     return f"data:{media_type};base64,{base64.b64encode(content).decode()}"
 
 
 def mp3_uri(audio: Audio, kbps: int) -> str:
-    """(channels, samples) at 44.1 kHz as a `data:` address, turned down if it would clip."""
-    samples = np.ascontiguousarray(audio / np.abs(audio).max(initial=1.0), np.float32)
-    layout, content = "mono" if len(samples) == 1 else "stereo", io.BytesIO()
-    frame = av.AudioFrame.from_ndarray(samples, format="fltp", layout=layout)
-    frame.sample_rate, frame.pts = SAMPLE_RATE, 0
-    with av.open(content, "w", format="mp3") as file:
-        stream = file.add_stream(
-            "libmp3lame", SAMPLE_RATE, _QUICK_LAME, layout=layout, bit_rate=1000 * kbps
-        )
-        file.mux(stream.encode(frame) + stream.encode(None))
+    """Encode (channels, samples) at 44.1 kHz as a `data:` address, turned down if it would clip."""
+    samples, content = audio / np.abs(audio).max(initial=1.0), io.BytesIO()
+    _write_mp3(content, [samples], SAMPLE_RATE, kbps, {}, compression_level="7")  # a quick one
     return data_uri("audio/mpeg", content.getvalue())
 
 
 @dataclass(frozen=True, eq=False)
 class Player:
-    """Jupyter, Colab and VS Code show it as an audio player."""
+    """Audio that Jupyter, Colab and VS Code show as a player."""
 
     audio: Audio = field(repr=False)
 

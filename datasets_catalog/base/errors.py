@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 
 class TacetError(Exception):
-    """Base class. The command line prints its message without a traceback, and exits with 1."""
+    """A fault with a message for the user. The command line prints it, and exits with 1."""
 
 
 class UsageError(TacetError):
@@ -40,6 +40,6 @@ class WorkspaceBusyError(TacetError):
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
-    """A sentence that names the choice nearest to `word`, with a leading space; or nothing."""
+    """Suggest the choice nearest to `word` in a sentence with a leading space, if one is near."""
     nearest = difflib.get_close_matches(word.lower(), list(choices), n=1, cutoff=0.5)
     return f" Did you mean {nearest[0]}?" if nearest else ""

@@ -5,9 +5,12 @@ import json
 import os
 import shutil
 import tempfile
+import unicodedata
 import uuid
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -134,6 +137,32 @@ def digest_file(path: Path) -> str:
 def printable(path: Path | str) -> str:
     """Return a path as valid Unicode, in which bytes that are not UTF-8 become `\\xNN`."""
     return os.fsencode(path).decode("utf-8", "backslashreplace")
+
+
+def caseless(text: str) -> str:
+    """Remove the differences of letter case and Unicode form, as macOS and Windows do."""
+    return unicodedata.normalize("NFC", text).casefold()
+
+
+def respelt(path: Path) -> Path | None:
+    """Find the only path on disk that is this absolute one, but for case and Unicode form."""
+    if os.path.lexists(path):
+        return path
+    if path.parent != path and (folder := respelt(path.parent)):
+        with suppress(OSError):
+            names = _names_in(folder, folder.stat().st_mtime_ns).get(caseless(path.name), [])
+            if path.name in names or len(names) == 1:
+                return folder / (path.name if path.name in names else names[0])
+    return None
+
+
+@lru_cache(maxsize=256)
+def _names_in(folder: Path, mtime_ns: int) -> dict[str, list[str]]:
+    """Group the names in a folder by their caseless form."""
+    names = defaultdict(list)
+    for entry in os.scandir(folder):
+        names[caseless(entry.name)].append(entry.name)
+    return names
 
 
 def _nearest_existing_folder(path: Path) -> Path:

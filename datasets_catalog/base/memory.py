@@ -7,7 +7,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def reuse_freed_memory() -> None:
-    """For a process that is tacet's own: a library has no business changing its host's allocator.
+    """Make glibc keep large freed blocks. Call it only in a process that is tacet's own.
 
     glibc maps large blocks anew each time, and a step on a CPU then spends up to a third of its
     time in page faults.

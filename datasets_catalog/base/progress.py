@@ -1,11 +1,10 @@
-"""Progress of long work: a bar in a terminal, and plain lines in a log."""
+"""What a person sees while tacet works: its log, and the progress of long work."""
 
 import logging
 import os
 import time
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
-from types import TracebackType
 from typing import Self, TypeVar
 
 import rich.progress
@@ -14,13 +13,12 @@ from rich.console import Console
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
-"""Shared with the command line's log handler, so that lines appear above the bar."""
 
 _LINE_EVERY_S = 20
 
 
 class Progress:
-    """A context in which `advance` counts up to `total`."""
+    """A count up to `total`, shown as a bar in a terminal and as plain lines in a log."""
 
     def __init__(self, label: str, total: int, done: int = 0) -> None:
         self._label, self._total, self._done, self._done_before = label, total, done, done
@@ -42,13 +40,12 @@ class Progress:
         self._bar.start()
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         if not self._bar.disable:
             self._bar.stop()
 
     def advance(self, count: int = 1, note: str = "") -> None:
+        """Count more work as done, and show `note` beside the count."""
         self._done += count
         self._bar.update(self._task, completed=self._done, note=note)
         now = time.monotonic()
@@ -72,6 +69,8 @@ PACKAGES = ("datasets_catalog", "separator", "silence_detector", "tacet_demucs",
 
 
 class _ConsoleHandler(logging.Handler):
+    """Prints each log record with its time, above any progress bar."""
+
     def emit(self, record: logging.LogRecord) -> None:
         if record.process != os.getpid():  # its own process has shown it
             return
@@ -80,7 +79,7 @@ class _ConsoleHandler(logging.Handler):
 
 
 def is_shown() -> bool:
-    """Whether `show_logs` has been called."""
+    """Tell whether `show_logs` has been called."""
     return any(isinstance(h, _ConsoleHandler) for h in logging.getLogger(PACKAGES[0]).handlers)
 
 

@@ -7,8 +7,9 @@ T = TypeVar("T")
 
 
 class Registry(Generic[T]):
+    """Plug-ins by name: those that this process adds, and the entry points of `group`."""
+
     def __init__(self, group: str) -> None:
-        """A package adds a kind by an entry point in `group`, which every process then sees."""
         self._group = group
         self._added: dict[str, T] = {}
 

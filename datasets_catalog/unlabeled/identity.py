@@ -1,4 +1,3 @@
-from datasets_catalog.unlabeled.track import too_long as too_long  # noqa: F401, I001  TEMP
 from datasets_catalog.unlabeled.track import Identity as Identity  # noqa: F401, I001  TEMP
 from datasets_catalog.unlabeled.track import identify as identify  # noqa: F401, I001  TEMP
 from datasets_catalog.unlabeled.track import id_of_bytes as id_of_bytes  # noqa: F401, I001  TEMP

@@ -4,50 +4,45 @@ import errno
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import IO, Any
 
-from datasets_catalog.audio.listing import ListingFilter
+from datasets_catalog.audio.listing import ListingFilter, is_audio_name
 from datasets_catalog.base.errors import AudioError, DataError, TacetError, UsageError
 from datasets_catalog.unlabeled.collection import (
     CHANGED,
     FilteredCollection,
     ListedFile,
+    stat_file,
     temporary_copy,
 )
 
 _S3 = ("s3", "s3a")
 _PAGE_KEYS = 1000
 _BLOCK_BYTES = 8 << 20
-_MAX_DEPTH = 64  # a server's links may lead in a circle
 _ETAG_KEYS = ("ETag", "etag", "md5Hash", "crc32c", "blob_id", "sha")
 _TIME_KEYS = ("LastModified", "last_modified", "mtime", "updated", "modify", "created")
 _SECRET_PARTS = re.compile(r"(?<=://)[^/\s]*:[^/\s]*@|\?[\w-]+=\S*")
 
-Details = Mapping[str, Any]
-"""What fsspec tells of a file."""
-
 
 def scheme_of(location: object) -> str | None:
-    """None for a path."""
+    """Return the scheme of a URL in lower case, or None for a path."""
     found = re.match(r"([A-Za-z][\w+.-]+)://", str(location))
     return found[1].lower() if found else None
 
 
-def has_password(url: str) -> bool:
-    """A secret key may hold a slash. A web address's user is a token, as a rule."""
-    return bool(re.match(r"[^/]*//[^/@]*:(?!\d+(/|$))[^@]*@|https?://[^/]*@", url, re.I))
+def has_secret(url: str, may_have_query: bool = False) -> bool:
+    """Tell whether an address holds a password, a token, or a query such as a signature.
 
-
-def has_query(url: str) -> bool:
-    """That is where a signed address has its signature."""
-    return bool(re.search(r"\?[\w-]+=", url))
+    A secret key may hold a slash. A web address's user is a token, as a rule.
+    """
+    password = re.match(r"[^/]*//[^/@]*:(?!\d+(/|$))[^@]*@|https?://[^/]*@", url, re.I)
+    return bool(password or (not may_have_query and re.search(r"\?[\w-]+=", url)))
 
 
 def _locate(url: str) -> tuple[Any, str]:
-    """The file system, which finds its own credentials, and the path in it."""
+    """Return a URL's fsspec file system, which finds its own credentials, and the path in it."""
     import fsspec
 
     scheme, (host, _, rest) = scheme_of(url), url.partition("://")[2].partition("/")
@@ -63,7 +58,7 @@ def _locate(url: str) -> tuple[Any, str]:
 
 @contextmanager
 def as_os_errors(url: str) -> Iterator[None]:
-    """Each client library has errors of its own, and has done its retries by now."""
+    """Turn the errors of any client library into `OSError`, with no secret in the message."""
     try:
         yield
     except TacetError:
@@ -77,7 +72,23 @@ def as_os_errors(url: str) -> Iterator[None]:
         raise OSError(code, reason, url) from None
 
 
-def _listed(url: str, details: Details) -> ListedFile:
+@contextmanager
+def fetching(path: str) -> Iterator[None]:
+    """Blame a refusal on the file that is fetched, and stop the run on an outage or a timeout."""
+    try:
+        with as_os_errors(path):
+            yield
+    except (FileNotFoundError, PermissionError) as error:
+        raise AudioError(path, f"it cannot be fetched ({error.strerror})") from None
+    except OSError as error:
+        raise DataError(
+            f"Cannot fetch {path} ({error.strerror}): run the command again when its storage "
+            "answers, or leave it out with --exclude. No work is lost."
+        ) from None
+
+
+def _listed(url: str, details: Mapping[str, Any]) -> ListedFile:
+    """Make a `ListedFile` of what fsspec tells of a file, which differs from server to server."""
     etag = next((str(details[key]).strip('"') for key in _ETAG_KEYS if details.get(key)), None)
     time = next((details[key] for key in _TIME_KEYS if details.get(key)), 0)
     if isinstance(time, datetime):
@@ -87,119 +98,82 @@ def _listed(url: str, details: Details) -> ListedFile:
     return ListedFile(url, details.get("size") or details.get("Size") or 0, int(time * 1e9), etag)
 
 
-def look_at_object(url: str) -> ListedFile | None:
-    """None if it is a folder."""
-    with as_os_errors(url):
-        system, path = _locate(url)
+def stat_any(location: str) -> ListedFile | None:
+    """List one local or remote file, or give None for a remote folder."""
+    if not scheme_of(location):
+        return stat_file(location)
+    with as_os_errors(location):
+        system, path = _locate(location)
         details = system.info(path)
-    return None if details["type"] == "directory" else _listed(url, details)
+    return None if details["type"] == "directory" else _listed(location, details)
 
 
-def list_folder(url: str) -> dict[str, ListedFile | None]:
-    """What lies directly in a folder, by name. A subfolder is None."""
+def list_folder(url: str) -> dict[str, ListedFile]:
+    """List the files that lie directly in a remote folder, by URL."""
     with as_os_errors(url):
         system, path = _locate(url)
-        entries = system.ls(path, detail=True)
-    found = {}
-    for details in entries:
-        if (whole := details["name"].rstrip("/")) != path.rstrip("/"):
-            name, is_folder = whole.rpartition("/")[2], details["type"] == "directory"
-            found[name] = None if is_folder else _listed(f"{url}/{name}", details)
-    return dict(sorted(found.items()))
+        files = [each for each in system.ls(path, detail=True) if each["type"] != "directory"]
+    listed = (_listed(f"{url}/{each['name'].rpartition('/')[2]}", each) for each in files)
+    return {file.path: file for file in listed}
 
 
-def open_object(url: str) -> IO[bytes]:
-    """It fetches only the ranges that are read."""
-    with as_os_errors(url):
-        system, path = _locate(url)
-        opened: IO[bytes] = system.open(path, "rb", block_size=_BLOCK_BYTES)
-    return opened
-
-
-def fetch_failure(path: str, error: OSError) -> TacetError:
-    """A refusal is the file's own. A timeout says nothing of it, so the run stops."""
-    if isinstance(error, FileNotFoundError | PermissionError):
-        return AudioError(path, f"it cannot be fetched ({error.strerror})")
-    return DataError(
-        f"Cannot fetch {path} ({error.strerror}): run the command again when its storage "
-        "answers, or leave it out with --exclude. No work is lost."
-    )
+def open_file(location: str) -> IO[bytes]:
+    """Open a local or remote file. Of a remote one, only the ranges that are read are fetched."""
+    if not scheme_of(location):
+        return Path(location).open("rb")
+    system, path = _locate(location)
+    return system.open(path, "rb", block_size=_BLOCK_BYTES)
 
 
 def fetched(file: ListedFile) -> AbstractContextManager[Path]:
-    """Lend an object as a temporary file."""
+    """Lend a remote file as a temporary one, unless it has changed since it was listed."""
 
     def blocks() -> Iterator[bytes]:
-        try:
-            with as_os_errors(file.path), open_object(file.path) as source:
-                yield from iter(lambda: source.read(_BLOCK_BYTES), b"")
-            now = look_at_object(file.path)
-        except OSError as error:
-            raise fetch_failure(file.path, error) from None
-        if not now or now.size_bytes != file.size_bytes or _differ(now.etag, file.etag):
+        with fetching(file.path), open_file(file.path) as source:
+            yield from iter(lambda: source.read(_BLOCK_BYTES), b"")
+            now = stat_any(file.path)
+        # Some servers tell less of one file than in a listing.
+        if not now or now.size_bytes != file.size_bytes or len({now.etag, file.etag} - {None}) > 1:
             raise AudioError(file.path, CHANGED)
 
     return temporary_copy(file, blocks())
 
 
-def _differ(etag: str | None, other: str | None) -> bool:
-    """Some servers tell less of one file than in a listing."""
-    return bool(etag and other and etag != other)
-
-
-@dataclass(frozen=True)
 class RemoteCollection(FilteredCollection):
-    url: str
-    """Of a folder or of one file, with no slash at its end."""
-
-    def __str__(self) -> str:
-        return self.url
+    """The audio files below a URL, which has no slash at its end, or the one file at that URL."""
 
     def filtered(self, chosen: ListingFilter) -> Iterator[ListedFile]:
-        name = self.url.rpartition("/")[2]
-        if ListingFilter().takes_file(name, self.url) and (file := look_at_object(self.url)):
-            if chosen.takes_file(name, self.url):
-                yield file
-        elif scheme_of(self.url) in _S3:
-            yield from self._pages(chosen)
-        else:
-            yield from self._walk("", chosen)
-
-    def _pages(self, chosen: ListingFilter) -> Iterator[ListedFile]:
-        """One request for 1,000 keys in any folders. s3fs's `find` would hold them all at once."""
-        bucket, _, prefix = self.url.partition("://")[2].partition("/")
-        prefix = prefix and f"{prefix}/"
-        request = {"Bucket": bucket, "Prefix": prefix, "MaxKeys": _PAGE_KEYS}
-        while True:
-            with as_os_errors(self.url):
-                system = _locate(self.url)[0]
-                page = system.call_s3("list_objects_v2", **request, **system.req_kw)
-            for details in page.get("Contents", ()):
-                inner = details["Key"].removeprefix(prefix)
-                url = f"{self.url}/{inner}"
-                if not url.endswith("/") and chosen.takes_path(inner, url):
-                    yield _listed(url, details)
-            if not page.get("IsTruncated"):
-                return
-            request["ContinuationToken"] = page["NextContinuationToken"]
-
-    def _walk(self, prefix: str, chosen: ListingFilter) -> Iterator[ListedFile]:
-        folder = f"{self.url}/{prefix}".removesuffix("/")
-        try:
-            if prefix.count("/") > _MAX_DEPTH:
-                raise OSError(errno.ELOOP, "Too many levels of folders", folder)
-            entries = list_folder(folder)
-        except OSError as error:
-            if not prefix:
-                raise
-            chosen.cannot_read(folder, error)
+        url, name = self.location, self.location.rpartition("/")[2]
+        if is_audio_name(name, videos=True) and (file := stat_any(url)):
+            yield from [file] if chosen.takes_file(name, url) else []
             return
-        for name, file in entries.items():
-            if file is None:
-                if chosen.enters(prefix + name, f"{folder}/{name}"):
-                    yield from self._walk(f"{prefix}{name}/", chosen)
-            elif chosen.takes_file(prefix + name, file.path):
-                yield file
+        with as_os_errors(url):
+            for inner, details in (_s3_files if scheme_of(url) in _S3 else _walked_files)(url):
+                if inner.rpartition("/")[2] and chosen.takes_path(inner, f"{url}/{inner}"):
+                    yield _listed(f"{url}/{inner}", details)
 
     def local_copy(self, file: ListedFile) -> AbstractContextManager[Path]:
         return fetched(file)
+
+
+def _s3_files(url: str) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    """Yield each key below an S3 prefix with its details. s3fs's `find` would hold all at once."""
+    system, (bucket, _, prefix) = _locate(url)[0], url.partition("://")[2].partition("/")
+    prefix = prefix and f"{prefix}/"
+    request = {"Bucket": bucket, "Prefix": prefix, "MaxKeys": _PAGE_KEYS}
+    while True:
+        page = system.call_s3("list_objects_v2", **request, **system.req_kw)
+        yield from ((each["Key"].removeprefix(prefix), each) for each in page.get("Contents", ()))
+        if not page.get("IsTruncated"):
+            return
+        request["ContinuationToken"] = page["NextContinuationToken"]
+
+
+def _walked_files(url: str) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    """Yield the relative path and the details of each file below a remote folder."""
+    system, root = _locate(url)
+    found = []
+    for folder, _, files in system.walk(root, detail=True, on_error="raise"):
+        inner = folder.strip("/").removeprefix(root.strip("/"))
+        found += [(f"{inner}/{name}".lstrip("/"), details) for name, details in files.items()]
+    yield from sorted(found, key=lambda pair: pair[0])

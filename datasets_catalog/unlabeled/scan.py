@@ -1,8 +1,9 @@
-"""List the files of all a workspace's collections."""
+"""Open each collection by the kind that reads it, and list the files of them all."""
 
 import logging
 import os
 import platform
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -20,15 +21,15 @@ from datasets_catalog.unlabeled.collection import (
     ListedFile,
     copy_heartbeat,
 )
-from datasets_catalog.unlabeled.path_list import LIST_SUFFIXES, ListCollection, local_path_of
-from datasets_catalog.unlabeled.remote import RemoteCollection, has_password, has_query, scheme_of
+from datasets_catalog.unlabeled.lists import LIST_SUFFIXES, ListCollection, local_path_of
+from datasets_catalog.unlabeled.remote import RemoteCollection, has_secret, scheme_of
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
 class FoundFile:
-    """A listed file, with the collection that can lend it."""
+    """A listed file, with the collection that can lend it to a worker."""
 
     collection: str
     """The name of `lender`."""
@@ -50,11 +51,12 @@ class FoundFile:
 
     @property
     def stamp(self) -> str:
+        """A hash of the file's path and version, which changes whenever the file does."""
         return digest([self.path, *self.listed.version])
 
     @contextmanager
     def local_copy(self, heartbeat: Callable[[], None] = lambda: None) -> Iterator[Path]:
-        """`heartbeat` is called while the file is fetched or unpacked."""
+        """Lend the file as a local one, and call `heartbeat` while it is fetched or unpacked."""
         copy_heartbeat.set(heartbeat)
         with self.lender.local_copy(self.listed) as path:
             yield path
@@ -74,7 +76,7 @@ class FoundFile:
 
 
 class Listing(dict[str, FoundFile]):
-    """Every audio file by its printable path, and what is not among them."""
+    """The collections' audio files by printable path, with counts of what was passed over."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -84,20 +86,20 @@ class Listing(dict[str, FoundFile]):
         """The name and the lender of each folder or file that could not be looked at."""
 
     def fingerprints(self) -> dict[str, str]:
-        """For the inputs of a stage that reads the collections."""
+        """Hash the listing, as the input of a stage that reads the collections."""
         found = {"the collections' files": digest([(f.collection, f.stamp) for f in self.values()])}
         if self.unreadable:
             found["the folders that cannot be listed"] = digest(sorted(self.unreadable))
         return found
 
     def columns_digest(self) -> str | None:
-        """Changes with the further columns that lists give their files, if any does."""
+        """Hash the further columns that lists give their files; None if there are none."""
         given = ((path, file.listed.columns) for path, file in self.items())
         each = [digest(repr(pair)) for pair in given if pair[1]]
         return digest(each) if each else None
 
     def out_of_reach(self, path: str) -> tuple[str, Collection] | None:
-        """Its collection, if a file that is not listed may be there all the same."""
+        """Give the name and the collection of an unlisted path in a folder that is unreadable."""
         if path in self:
             return None
         while self.unreadable and path:
@@ -108,7 +110,7 @@ class Listing(dict[str, FoundFile]):
 
 
 def scan(collections: Mapping[str, Collection], exclude: Sequence[str] = ()) -> Listing:
-    """A file in two collections belongs to the first.
+    """List the audio files of named collections. A file in two of them belongs to the first.
 
     An empty or absent collection is an error, since an unmounted disk looks just so.
     """
@@ -132,8 +134,7 @@ def scan(collections: Mapping[str, Collection], exclude: Sequence[str] = ()) -> 
             )
         for file in files:
             found.setdefault(file.path, file)
-        for reason, count in chosen.passed_over.items():
-            found.passed_over[reason] = found.passed_over.get(reason, 0) + count
+        found.passed_over = dict(chosen.passed_over + Counter(found.passed_over))
         found.unreadable = dict.fromkeys(chosen.unreadable, (name, collection)) | found.unreadable
         unmatched &= chosen.unmatched
     if found.unreadable:
@@ -144,6 +145,7 @@ def scan(collections: Mapping[str, Collection], exclude: Sequence[str] = ()) -> 
 
 
 def _files(collection: Collection, chosen: ListingFilter) -> Iterable[ListedFile]:
+    """List the files that `chosen` takes, of one of our collections or of a user's own."""
     if isinstance(collection, FilteredCollection):
         return collection.filtered(chosen)
     return (
@@ -154,11 +156,13 @@ def _files(collection: Collection, chosen: ListingFilter) -> Iterable[ListedFile
 
 
 def _reason(error: OSError) -> str:
+    """Word an error as a clause of a message."""
     told = error.strerror or str(error)
     return told[:1].lower() + told[1:]
 
 
 def _remedy(collection: Collection) -> str:
+    """Say what a user should do about a collection that is empty or cannot be listed."""
     if scheme_of(collection):
         return "check its address and credentials"
     return "check what it names" if os.path.isfile(str(collection)) else "mount it"  # noqa: PTH113
@@ -173,10 +177,10 @@ def register_collection(scheme: str, kind: Callable[[str], Collection]) -> None:
 
 
 def open_collection(location: str, workspace: Path, zip_code_page: str = "") -> Collection:
-    """`location` is a URL, or a path that may be relative to the workspace. Nothing is read yet."""
+    """Make the collection for a URL, or a path that may start from the workspace. None is read."""
     scheme = scheme_of(location)
     kind = _SCHEMES.get(scheme) if scheme else None
-    if scheme and (has_password(location) or (not kind and has_query(location))):
+    if scheme and has_secret(location, may_have_query=bool(kind)):
         raise UsageError(
             f"The {scheme}:// address holds a password or a signature, which the workspace would "
             "keep: take it out, and give it in the environment (for S3, AWS_ACCESS_KEY_ID and "
@@ -184,16 +188,14 @@ def open_collection(location: str, workspace: Path, zip_code_page: str = "") -> 
         )
     if kind:
         return kind(location)
-    if scheme and scheme != "file":
-        url = f"{scheme}://{location.partition('://')[2].rstrip('/')}"
-        is_folder = location.endswith("/") or url.count("/") == 2
-        return (None if is_folder else _by_suffix(url, zip_code_page)) or RemoteCollection(url)
-    path = workspace / (local_path_of(location) if scheme else location)
-    listed = None if path.is_dir() else _by_suffix(str(path), zip_code_page)
-    return listed or FolderCollection(path, workspace)
-
-
-def _by_suffix(location: str, zip_code_page: str) -> Collection | None:
-    if suffix_of(location) == ".zip":
-        return ZipCollection(location, zip_code_page)
-    return ListCollection(location) if suffix_of(location) in LIST_SUFFIXES else None
+    if is_remote := scheme not in (None, "file"):
+        place = f"{scheme}://{location.partition('://')[2].rstrip('/')}"
+        is_folder = location.endswith("/") or place.count("/") == 2
+    else:
+        place = str(path := workspace / (local_path_of(location) if scheme else location))
+        is_folder = path.is_dir()
+    if not is_folder and suffix_of(place) == ".zip":
+        return ZipCollection(place, zip_code_page)
+    if not is_folder and suffix_of(place) in LIST_SUFFIXES:
+        return ListCollection(place)
+    return RemoteCollection(place) if is_remote else FolderCollection(place, workspace)

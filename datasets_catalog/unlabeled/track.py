@@ -1,57 +1,95 @@
-"""A collection's file as audio that can be read at any place, in bounded memory."""
+"""One file of a collection as a track: its identity, and its audio in bounded memory."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-import av
 import numpy as np
 import xxhash
 
 from datasets_catalog.audio.conditioning import Infrasound, hop_correlation, inverted_hops, upright
-from datasets_catalog.audio.container import audio_stream, find_links
+from datasets_catalog.audio.container import TRUNCATED, Demuxer
 from datasets_catalog.audio.decoding import AudioReader, reblock, resample_blocks
 from datasets_catalog.audio.temporary import TemporaryAudio
-from datasets_catalog.audio.truncation import TRUNCATED, is_truncated
 from datasets_catalog.audio.volume import HOP_S, Series, hop_power, hop_starts
 from datasets_catalog.base.errors import AudioError
 from datasets_catalog.base.files import digest_file
-from datasets_catalog.base.units import (
-    ANALYSIS_RATE,
-    CHANNELS,
-    SAMPLE_RATE,
-    Audio,
-    Seconds,
-    to_samples,
-)
+from datasets_catalog.base.units import ANALYSIS_RATE, CHANNELS, SAMPLE_RATE, Audio, Seconds
 from datasets_catalog.unlabeled.scan import FoundFile
 
 _BLOCK_HOPS = 80  # whole hops in whole samples
-_BLOCK_SAMPLES = to_samples(_BLOCK_HOPS * HOP_S)
+_BLOCK_SAMPLES = round(_BLOCK_HOPS * HOP_S * SAMPLE_RATE)
+_MAX_TAG_CHARACTERS = 500
+_PACKETS_PER_HEARTBEAT = 1000
+_MAX_DIGESTED_BYTES = 1 << 28
+_TOO_LONG = "it is longer than extraction.max_track_s ({:g} s)"
+
+
+@dataclass(frozen=True)
+class Identity:
+    """A track's id, form and tags: what can be known of a file without decoding it."""
+
+    track_id: str
+    sample_rate: int
+    channels: int
+    artist: str | None
+    title: str | None
+    genre: str | None
+
+
+def identify(path: Path, max_track_s: Seconds, heartbeat: Callable[[], None]) -> Identity:
+    """Read a file's tags, and hash its coded audio into an id that its name and tags do not enter.
+
+    A file that is truncated or too long is refused. Packets are counted, as a header can be wrong.
+    """
+    with AudioReader(path) as reader:
+        tags = [reader.tags.get(key, "").strip() for key in ("artist", "title", "genre")]
+    hasher = xxhash.xxh3_64(f"{reader.sample_rate} {reader.channels}".encode())
+    demuxer, total_s, tick_s = Demuxer(path), 0.0, 0.0
+    for number, packet in enumerate(demuxer.packets()):
+        if packet.size:
+            hasher.update(memoryview(packet))
+        # An empty packet ends a link, and the next link may have another time base.
+        tick_s = packet.size and (tick_s or float(packet.time_base or 1))
+        if (total_s := total_s + (packet.duration or 0) * tick_s) > max_track_s + 1e-6:
+            raise AudioError(path, _TOO_LONG.format(max_track_s))
+        if number % _PACKETS_PER_HEARTBEAT == 0:
+            heartbeat()
+    if demuxer.ending == "truncated":
+        raise AudioError(path, TRUNCATED)
+    kept = (tag[:_MAX_TAG_CHARACTERS] or None for tag in tags)
+    return Identity(hasher.hexdigest(), reader.sample_rate, reader.channels, *kept)
+
+
+def id_of_bytes(path: Path) -> str | None:
+    """Hash a file that has no audio into an id; None if it is empty, huge or unreadable."""
+    try:
+        return digest_file(path)[:16] if 0 < path.stat().st_size <= _MAX_DIGESTED_BYTES else None
+    except OSError:
+        return None
 
 
 def decode(file: FoundFile, max_track_s: Seconds, heartbeat: Callable[[], None]) -> Iterator[Audio]:
-    """The file from its start, as blocks of 44.1 kHz stereo."""
+    """Fetch a collection's file, and yield it as blocks of 44.1 kHz stereo."""
     with file.local_copy(heartbeat) as path:
         yield from decode_file(path, max_track_s, heartbeat)
 
 
 def decode_file(path: Path, max_track_s: Seconds, heartbeat: Callable[[], None]) -> Iterator[Audio]:
+    """Yield a file as blocks of 44.1 kHz stereo. Refuse one that is too long or mostly damaged."""
     n_samples = 0
     with AudioReader(path) as reader:
         for block in reader.standard_blocks():
             heartbeat()
-            n_samples += block.shape[-1]
-            if n_samples > to_samples(max_track_s):
-                raise AudioError(path, too_long(max_track_s))
+            if (n_samples := n_samples + block.shape[-1]) > max_track_s * SAMPLE_RATE:
+                raise AudioError(path, _TOO_LONG.format(max_track_s))
             yield block
     if 2 * reader.damaged_packets > reader.n_packets:
         raise AudioError(path, "most of it cannot be decoded: it is damaged or encrypted")
 
 
 class DecodedTrack:
-    """A track in temporary files. Close it to free them."""
+    """A decoded track and its levels. The audio is in temporary files, which `close` frees."""
 
     def __init__(self) -> None:
         self.original = TemporaryAudio(CHANNELS)
@@ -71,6 +109,7 @@ class DecodedTrack:
             audio.close()
 
     def fill(self, blocks: Iterable[Audio]) -> None:
+        """Store blocks of 44.1 kHz stereo, measure them, and condition them if they need it."""
         infrasound, peaks = Infrasound(), [self.peak]
 
         def kept() -> Iterator[Audio]:
@@ -91,7 +130,7 @@ class DecodedTrack:
             self._measure(self._mended(self.turned))
 
     def _mended(self, mend: Callable[[Audio, int], Audio]) -> Iterator[Audio]:
-        """Replace `stereo`, block by block."""
+        """Replace `stereo` with `mend(block, start)` of each of its blocks, and yield those."""
         before, self.stereo = self.stereo, TemporaryAudio(CHANNELS)
         for start in range(0, len(before), _BLOCK_SAMPLES):
             self.stereo.append(block := mend(before.read(start, start + _BLOCK_SAMPLES), start))
@@ -100,7 +139,7 @@ class DecodedTrack:
             before.close()
 
     def _measure(self, blocks: Iterable[Audio]) -> Series:
-        """Make `mono` and `power` those of `blocks`. Give the channels' correlation in each hop."""
+        """Set `mono` and `power` from `blocks`, and give the channels' correlation in each hop."""
         powers, correlations = [self.power[:0]], [self.power[:0]]
 
         def means() -> Iterator[Audio]:
@@ -118,9 +157,9 @@ class DecodedTrack:
         return np.concatenate(correlations)
 
     def turned(self, audio: Audio, start: int) -> Audio:
-        """(..., 2, samples) from `start` on, from the polarity of `original` to that of `stereo`.
+        """Convert (..., 2, samples) between the polarities of `original` and of `stereo`.
 
-        It is its own inverse.
+        The audio begins at the sample `start` of the track.
         """
         if not self._inverted.any():
             return audio
@@ -129,82 +168,7 @@ class DecodedTrack:
         return upright(padded, self._inverted[n_blocks * _BLOCK_HOPS :])[..., lead:]
 
     def mono_blocks(self, heartbeat: Callable[[], None]) -> Iterator[Audio]:
-        """(samples,) at 16 kHz."""
+        """Yield the mono signal as blocks of (samples,) at 16 kHz."""
         for block in self.mono.blocks(0, len(self.mono)):
             heartbeat()
             yield block[0]
-
-
-_TAGS = ("artist", "title", "genre")
-_MAX_TAG_CHARACTERS = 500
-_PACKETS_PER_HEARTBEAT = 1000
-_MAX_DIGESTED_BYTES = 1 << 28
-
-
-def too_long(limit_s: Seconds) -> str:
-    return f"it is longer than extraction.max_track_s ({limit_s:g} s)"
-
-
-@dataclass(frozen=True)
-class Identity:
-    """What can be known of a file without decoding it."""
-
-    track_id: str
-    sample_rate: int
-    channels: int
-    artist: str | None
-    title: str | None
-    genre: str | None
-
-
-def identify(path: Path, max_track_s: Seconds, heartbeat: Callable[[], None]) -> Identity:
-    with AudioReader(path) as reader:
-        tags = [_clean(reader.tags.get(key, "")) for key in _TAGS]
-    form = f"{reader.first_form.sample_rate} {len(reader.first_form.channel_names)}"
-    track_id = _digest_packets(path, form, max_track_s, heartbeat)
-    return Identity(track_id, reader.sample_rate, reader.channels, *tags)
-
-
-def id_of_bytes(path: Path) -> str | None:
-    """The id of a file that has no audio to digest, unless it is empty, huge or unreadable."""
-    try:
-        return digest_file(path)[:16] if 0 < path.stat().st_size <= _MAX_DIGESTED_BYTES else None
-    except OSError:
-        return None
-
-
-def _clean(tag: str) -> str | None:
-    return tag.strip()[:_MAX_TAG_CHARACTERS] or None
-
-
-def _digest_packets(
-    path: Path, form: str, max_track_s: Seconds, heartbeat: Callable[[], None]
-) -> str:
-    hasher, total_s, links = xxhash.xxh3_64(form.encode()), 0.0, find_links(path)
-    for link in links:
-        with ExitStack() as stack:
-            try:
-                container = stack.enter_context(link.open())
-                stream = audio_stream(container, None, path)
-            except AudioError:
-                if link is links[-1]:
-                    raise
-                continue  # as decoding passes over a broken link within a chain
-            tick_s, ticks, last = float(stream.time_base or 1), 0, None
-            try:
-                for number, packet in enumerate(container.demux(stream)):
-                    if packet.size:
-                        hasher.update(memoryview(packet))
-                        last = packet
-                    # Packets are counted, since a header can be wrong in either direction.
-                    ticks += packet.duration or 0
-                    if total_s + ticks * tick_s > max_track_s:
-                        raise AudioError(path, too_long(max_track_s))
-                    if number % _PACKETS_PER_HEARTBEAT == 0:
-                        heartbeat()
-            except av.FFmpegError as error:
-                raise AudioError(path, f"it is damaged ({error.strerror})") from error
-            if link is links[-1] and last and is_truncated(path, last, ticks):
-                raise AudioError(path, TRUNCATED)
-            total_s += ticks * tick_s
-    return hasher.hexdigest()

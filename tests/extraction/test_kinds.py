@@ -4,6 +4,7 @@ import json
 import shutil
 import zipfile
 
+import fsspec
 import pandas as pd
 import pytest
 
@@ -17,8 +18,8 @@ from tests.extraction.support import by_name, files_of, mine, table, write_song,
 NAMES = ["#1 Crush.mp3", "Björk/Jóga, live.mp3"]
 LISTS = {
     "plain.txt": "#1 Crush.mp3\nBjörk/Jóga, live.mp3\n".encode(),
-    "windows.txt": '"#1 Crush.mp3"\r\n\r\n"Björk\\Jóga, live.mp3"\r\n'.encode("utf-16"),
-    "winamp.m3u": "#EXTM3U\n#EXTINF:9,a.mp3\n#1 Crush.mp3\nBjörk/Jóga, live.mp3".encode("cp1252"),
+    "windows.txt": '"#1 Crush.mp3"\r\n\r\n"Björk\\Jóga, live.mp3"\r\n'.encode("utf-8-sig"),
+    "winamp.m3u": "#EXTM3U\n#EXTINF:9,a.mp3\n#1 Crush.mp3\nBjörk/Jóga, live.mp3".encode(),
     "vlc.m3u8": b"file://ROOT/%231%20Crush.mp3\nhttp://radio.invalid/a.mp3\n"
     b"file://ROOT/Bj%C3%B6rk/J%C3%B3ga,%20live.mp3",
     "macos.TXT": "./#1 Crush.mp3\rBjo\u0308rk/Jo\u0301ga, live.mp3".encode(),
@@ -92,6 +93,50 @@ def test_a_lists_columns_reach_the_catalog_and_the_manifest(workspace, music, de
     chosen = catalog.excerpts(track_id=catalog.tracks(licence="CC BY").track_id)[:1]
     export_excerpts(catalog, chosen, tmp_path / "out")
     assert pd.read_parquet(tmp_path / "out/manifest.parquet").licence.tolist() == ["CC BY"]
+
+
+def columns_of(workspace, path, text):
+    path.write_text(text)
+    return [file.listed.columns for file in files_of(workspace, path).values()]
+
+
+def test_each_tag_of_a_jamendo_list_may_have_a_cell(folder, workspace):
+    text = f"ID\tPATH\tTAGS\nt1\t{NAMES[0]}\trock\nt2\t{NAMES[1]}\tmetal\tbass\tdark\n"
+    found = columns_of(workspace, folder / "autotagging.tsv", text)
+    assert [each["TAGS"] for each in found] == ["rock", "metal\tbass\tdark"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["1999", ""], [1999, None]),
+        (["4,5", "-3"], [4.5, -3.0]),
+        (["007", "12"], ["007", "12"]),
+        (["1.234", "12"], ["1.234", "12"]),
+        (["live", "12"], ["live", "12"]),
+    ],
+)
+def test_a_column_of_plain_numbers_is_numeric(folder, workspace, cells, values):
+    text = "path;x\n" + "".join(f"{n};{cell}\n" for n, cell in zip(NAMES, cells, strict=True))
+    assert repr([each["x"] for each in columns_of(workspace, folder / "a.csv", text)]) == repr(
+        values
+    )
+
+
+def test_a_numeric_column_takes_a_range(workspace, music, detector):
+    (music / "list.csv").write_text("path,rating\na.flac,10\nb.flac,3.5\nc.flac,\n")
+    mine(workspace, music / "list.csv", detector)
+    assert Catalog(workspace).tracks(rating=slice(4, None)).path.tolist() == [str(music / "a.flac")]
+
+
+def test_any_file_system_of_fsspec_is_walked(workspace):
+    names = ["a.mp3", "deep/er/b.mp3"]
+    for name in [*names, "cover.jpg", "__MACOSX/c.mp3"]:
+        fsspec.filesystem("memory").pipe(f"/walked/music/{name}", b"sound")
+    files = files_of(workspace, "memory://walked/music")
+    assert list(files) == [f"memory://walked/music/{name}" for name in names]
+    with files["memory://walked/music/deep/er/b.mp3"].local_copy() as copy:
+        assert copy.read_bytes() == b"sound"
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def touch(folder, names):
 
 
 def listed(folder, exclude=()):
-    return scan({"music": FolderCollection(folder, folder.parent / "ws")}, exclude)
+    return scan({"music": FolderCollection(str(folder), folder.parent / "ws")}, exclude)
 
 
 def test_only_known_system_files_are_passed_over_and_each_is_counted(tmp_path):

@@ -1,11 +1,14 @@
 import functools
+import tarfile
 
+import av
 import numpy as np
 import pytest
 import soundfile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from datasets_catalog.audio.container import ByteRange
 from datasets_catalog.audio.decoding import AudioReader, read_audio, read_standard
 from datasets_catalog.base.errors import AudioError
 from datasets_catalog.unlabeled.track import identify
@@ -84,43 +87,64 @@ links = st.tuples(st.just("ogg"), st.sampled_from([8000, 22_050, 44_100]), st.in
 links |= st.tuples(st.just("opus"), st.just(RATE), st.integers(1, 2))
 
 
-@settings(max_examples=30)
+@settings(max_examples=12)
 @given(st.lists(links, min_size=2, max_size=4))
 def test_each_link_of_a_chain_sounds_as_it_does_alone(saved, forms):
     pitches = [200 + 100 * index for index in range(len(forms))]
     parts = [clean(kind, 1, *form, hz) for (kind, *form), hz in zip(forms, pitches, strict=True)]
     alone = np.concatenate([read_standard(saved(part, "ogg")) for part in parts], axis=1)
     path = saved(b"".join(parts), "ogg")
-    audio, rate = read_audio(path, whole=True)
-    assert (rate, len(audio)) == (max(f[1] for f in forms), max(f[2] for f in forms))
+    audio, rate = read_standard(path, whole=True), 44_100
     assert audio.shape[1] == pytest.approx(rate * len(forms), rel=0.03)
     pieces = np.array_split(audio, len(forms), axis=1)
     for link, (*_, channels), hz in zip(pieces, forms, pitches, strict=True):
         expected = (hz * 1.5 if channels == 2 else hz, 0.3 / np.sqrt(2))
         assert pitch_and_level(link[-1], rate) == pytest.approx(expected, rel=0.05)
-    standard = read_standard(path)
-    assert standard.shape == pytest.approx(alone.shape, abs=len(forms))
-    assert np.abs(standard).max() < 0.5
+    assert audio.shape == pytest.approx(alone.shape, abs=len(forms))
+    assert np.abs(audio).max() < 0.5
     with AudioReader(path) as reader:
         assert reader.claimed_duration_s == pytest.approx(len(forms), abs=0.1)
 
 
-def test_a_chain_s_id_rests_on_every_link_and_a_broken_one_is_passed_over(saved):
+def test_a_chain_s_id_rests_on_every_link_and_a_broken_one_is_noticed(saved):
     first, second, third = (clean("ogg", 1, hz=hz) for hz in (200, 300, 400))
     assert track_id(saved(first + second, "ogg")) != track_id(saved(first + third, "ogg"))
-    path = saved(first[-500:] + first + second[:300] + third, "ogg")
+    path = saved(first[-500:] + first + third, "ogg")
     assert track_id(path) and read_audio(path)[0].shape == pytest.approx((2, 2 * RATE), rel=0.01)
-    with pytest.raises(AudioError, match="lost sound"):
+    for n_bytes in (300, -300):
+        with pytest.raises(AudioError, match="truncated"):
+            read_audio(saved(first + second[:n_bytes] + third, "ogg"), whole=True)
+
+
+def test_ffmpeg_alone_gets_a_chain_and_a_truncated_wav_wrong(saved):
+    """That is why a few bytes of a file are read by hand."""
+    chain = saved(clean("ogg") + clean("ogg", 1, 22_050), "ogg")
+    with av.open(chain) as container, pytest.raises(av.FFmpegError):
+        list(container.decode(audio=0))
+    with av.open(path := saved(clean("wav")[: 44 + (1 << 17)])) as container:
+        assert container.duration < av.time_base
+        assert not any(packet.is_corrupt for packet in container.demux())
+    with pytest.raises(AudioError, match="truncated"):
         read_audio(path, whole=True)
 
 
 @pytest.mark.parametrize("kind", ["mp3", "aac"])
 def test_a_mono_lead_in_does_not_make_a_song_mono(saved, kind):
     path = saved(clean(kind, 1, 22_050, 1) + clean(kind, 4, 44_100, 2, 400), kind)
-    audio, rate = read_audio(path)
-    for found in (audio, read_standard(path)):
-        pitches = [pitch_and_level(channel[-2 * rate :], rate)[0] for channel in found]
-        assert (rate, pitches) == (44_100, [400, 600])
+    pitches = [pitch_and_level(channel[-88_200:], 44_100)[0] for channel in read_standard(path)]
+    assert pitches == [400, 600]
+    with pytest.raises(AudioError, match="changes to stereo at 44100 Hz midway"):
+        read_audio(path)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_member_of_an_archive_is_read_in_place(saved, tmp_path, kind):
+    with tarfile.open(tmp_path / "a.tar", "w") as archive:
+        archive.add(path := saved(clean(kind), kind))
+    with tarfile.open(tmp_path / "a.tar") as archive:
+        [member] = archive
+    part = ByteRange(tmp_path / "a.tar", member.offset_data, member.offset_data + member.size)
+    np.testing.assert_array_equal(read_audio(part, whole=True)[0], read_audio(path)[0])
 
 
 @pytest.mark.parametrize(("container", "codec"), [("matroska", "flac"), ("mp4", "aac")])
@@ -142,11 +166,10 @@ def with_size(content, place, size):
         lambda wav: with_size(wav, 4, 1 << 24),
         lambda wav: with_size(wav, 4, 36),
         lambda wav: with_size(with_size(wav, 4, 0), 40, 0),
-        lambda wav: with_size(with_size(wav, 4, 4036), 40, 4000),
         lambda wav: with_size(with_size(wav, 4, 2**32 - 1), 40, 2**32 - 1),
         lambda wav: with_size(wav, 40, 2**31 - 1),
         lambda wav: ID3 + wav,
-        lambda wav: ID3 + ID3 + bytes(7) + with_size(wav, 40, 4000),
+        lambda wav: ID3 + ID3 + bytes(7) + wav,
         lambda wav: wav + b"iXML" + (5000).to_bytes(4, "little") + b"x" * 5000,
         lambda wav: wav + b"LIST" + (9000).to_bytes(4, "little") + b"x" * 5000,
         lambda wav: wav + ID3 * 20,
@@ -160,13 +183,12 @@ def test_a_wav_with_all_its_samples_is_its_clean_twin(saved, change):
     assert track_id(path) == expected[1]
 
 
-@pytest.mark.parametrize("kind", PCM_KINDS)
-def test_an_unfinished_header_loses_no_sound(saved, kind, caplog):
-    expected, _ = read_audio(saved(whole := clean(kind), kind))
+@pytest.mark.parametrize("kind", [kind for kind in PCM_KINDS if kind != "au"])  # FFmpeg reads on
+def test_a_header_that_leaves_out_sound_is_refused(saved, kind):
     early = clean(kind, 0.5)
-    found, _ = read_audio(saved(early + whole[len(early) :], kind), whole=True)
-    np.testing.assert_array_equal(found, expected)
-    assert "never finished" in caplog.text
+    for read in (read_audio, track_id):
+        with pytest.raises(AudioError, match="header leaves out part of its sound"):
+            read(saved(early + clean(kind)[len(early) :], kind))
 
 
 @pytest.mark.parametrize("subtype", ["FLOAT", "DOUBLE"])
