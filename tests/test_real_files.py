@@ -13,7 +13,7 @@ from datasets_catalog.audio.decoding import AudioReader
 from datasets_catalog.audio.writing import Encoding, write_audio
 from datasets_catalog.base.errors import AudioError, DataError
 from datasets_catalog.calibration.evidence import song_evidence
-from datasets_catalog.catalog.splits import held_out_tracks
+from datasets_catalog.held_out.gate import held_out_tracks
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
 from datasets_catalog.labelled.songs import DEFAULT_SOURCES

@@ -20,9 +20,9 @@ from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, Audio, Seconds, t
 from datasets_catalog.base.user_text import write_spreadsheet
 from datasets_catalog.catalog.pseudo_stems import MIXTURE
 from datasets_catalog.catalog.reader import Catalog
-from datasets_catalog.catalog.splits import held_out_tracks
 from datasets_catalog.catalog.tables import TRACKS
 from datasets_catalog.catalog.tracks import OK
+from datasets_catalog.held_out.gate import held_out_tracks
 from datasets_catalog.labelled.song_cache import CachedSong
 from datasets_catalog.labelled.songs import source_of
 
