@@ -1,8 +1,10 @@
-"""Read a stretch of a file without decoding all that comes before it."""
+"""Read audio at any place in bounded memory: by seeking in its file, or from a decoded copy."""
 
 import itertools
 import math
 import os
+import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -16,6 +18,7 @@ from datasets_catalog.audio.container import ByteRange, RangeFile, open_stream
 from datasets_catalog.audio.container import RangeFile as LinkFile  # noqa: F401, I001  TEMP
 from datasets_catalog.audio.decoding import frame_blocks, resample, to_stereo
 from datasets_catalog.base.errors import AudioError
+from datasets_catalog.base.files import temporary_folder
 from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, Audio
 
 _LIBSNDFILE_SIGNATURES = (b"OggS", b"fLaC", b"RIFF", b"FORM")
@@ -23,12 +26,55 @@ _BY_LIBSNDFILE = ("FLAC", "VORBIS", "PCM_16", "PCM_24", "PCM_32", "FLOAT")
 """It seeks by the sample in these, where FFmpeg's timestamps can be a block out."""
 _LEAD_IN_S = 0.4  # a decoder needs the frames before the first one that it gets right
 _RESAMPLER_MARGIN = 2048
+_BLOCK_SAMPLES = 1 << 19
 _OGG_TAIL = 1 << 17
 _PROBES, _PROBE_SAMPLES, _LEAST_CORRELATION = 4, 1 << 14, 0.99
 
 Seeks = Literal["exact", "close", "wrong"]
 """How a file's seeks land. After a `close` one the audio is in its place, but the bands that a
 codec such as AAC fills with noise hold other noise."""
+
+
+class TemporaryAudio:
+    """Audio in temporary files: append (channels, samples), then read any span from any thread.
+
+    Its files have no name, so a killed process leaves none behind.
+    """
+
+    def __init__(self, channels: int) -> None:
+        self._n_samples = 0
+        self._position = threading.Lock()  # threads share each file's place
+        with temporary_folder() as folder:
+            self._files = [tempfile.TemporaryFile(dir=folder) for _ in range(channels)]  # noqa: SIM115
+
+    def close(self) -> None:
+        for file in self._files:
+            with suppress(OSError):  # what a full disk has left unwritten is not needed
+                file.close()
+
+    def __len__(self) -> int:
+        return self._n_samples
+
+    def append(self, block: Audio) -> None:
+        with temporary_folder(), self._position:
+            for file, channel in zip(self._files, block, strict=True):
+                file.seek(0, os.SEEK_END)
+                file.write(np.ascontiguousarray(channel, np.float32).data)
+                file.flush()
+        self._n_samples += block.shape[-1]
+
+    def read(self, start: int, stop: int) -> Audio:
+        """Read (channels, samples) from `start` to `stop`, or to the end."""
+        samples = np.empty((len(self._files), max(0, min(stop, len(self)) - start)), np.float32)
+        with self._position:
+            for file, channel in zip(self._files, samples, strict=True):
+                file.seek(start * samples.itemsize)
+                file.readinto(channel.data)
+        return samples
+
+    def blocks(self, start: int, stop: int) -> Iterator[Audio]:
+        for first in range(start, stop, _BLOCK_SAMPLES):
+            yield self.read(first, min(first + _BLOCK_SAMPLES, stop))
 
 
 def read_stretch(file: ByteRange, start: int, n_samples: int) -> Audio:

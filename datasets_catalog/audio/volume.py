@@ -62,7 +62,7 @@ def level_db(power: Series) -> Series:
 
 
 def relative_volume(source_power: Series, mixture_power: Series) -> Series:
-    """Compute the paper's V_i = 10 log10(|s_i|² / |s|²) in dB, and NaN where the mixture is silent."""
+    """Compute V_i = 10 log10(|s_i|² / |s|²) in dB, and NaN where the mixture is silent."""
     mixture_db = level_db(mixture_power)
     return np.where(mixture_db < QUIET_DB, np.nan, level_db(source_power) - mixture_db)
 

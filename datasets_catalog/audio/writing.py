@@ -4,11 +4,12 @@ import base64
 import io
 import itertools
 import os
+import shutil
 from collections.abc import Iterable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Any, Literal
+from typing import Any, Literal
 
 import av
 import numpy as np
@@ -24,7 +25,9 @@ _MAX_WAV_BYTES = (1 << 32) - (1 << 16)
 _MP3_RATES_HZ = (8_000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000)
 _MP3_KBPS = range(64, 321)
 """Below this, a frame is too small for the tag that holds the exact length."""
-_LOSSY_BLOCK_SAMPLES = 1 << 15  # libvorbis copies a block onto the stack
+_ID3_FRAMES = {"artist": b"TPE1", "title": b"TIT2", "album": b"TALB"}
+_QUICK_LAME = {"compression_level": "7"}  # six times as fast as libsndfile's fixed effort
+_VORBIS_BLOCK_SAMPLES = 1 << 15  # libvorbis copies a block onto the stack
 
 
 @dataclass(frozen=True)
@@ -110,29 +113,27 @@ def write_audio(
     if (first := next(stream, None)) is None:
         raise DataError(f"There is no audio to write to {path}.")
     rate = encoding.stored_rate(sample_rate)
+    options = _format_options(encoding, rate, n_samples * len(first))
     stream = resample_blocks(itertools.chain([first], stream), sample_rate, rate)
-    if encoding.container in ("ogg", "mp3"):
-        stream = reblock(stream, _LOSSY_BLOCK_SAMPLES)
-    tags = {k: v.encode(errors="replace").decode() for k, v in (tags or {}).items() if v}
+    if encoding.container == "ogg":
+        stream = reblock(stream, _VORBIS_BLOCK_SAMPLES)
+    tags, is_mp3 = {k: v for k, v in (tags or {}).items() if v}, encoding.container == "mp3"
     try:
         with replacing(path) as partial:
-            if encoding.container == "mp3":
-                with partial.open("wb") as file:
-                    _write_mp3(file, stream, rate, encoding.mp3_kbps, tags)
-                return
-            options = _soundfile_options(encoding, n_samples * len(first))
             with (
                 closing(_Sink(partial)) as sink,
                 soundfile.SoundFile(sink, "w", rate, len(first), **options) as sound,
             ):
-                for name, value in tags.items():
-                    setattr(sound, name, value)
+                for name, value in () if is_mp3 else tags.items():
+                    setattr(sound, name, value.encode(errors="replace").decode())
                 for block in stream:
                     if sound.subtype.startswith("PCM"):
                         sound.write(_quantize(block.T, encoding.bits))
                     else:  # four times as fast as copying the transposed block
                         sound.write(np.stack(list(block), axis=1))
                     sink.check()
+            if is_mp3 and tags:
+                _prepend_id3(partial, tags)
     except soundfile.LibsndfileError as error:
         reason = error.error_string.removeprefix("Error : ")
         raise DataError(f"Cannot write {path}: {reason}") from error
@@ -140,38 +141,38 @@ def write_audio(
         raise DataError(f"Cannot write {path}: {str(error.strerror).lower()}.") from error
 
 
-def _write_mp3(
-    file: IO[bytes],
-    blocks: Iterable[Audio],
-    rate: int,
-    kbps: int,
-    tags: Mapping[str, str],
-    **options: str,
-) -> None:
-    """Encode an mp3 at a constant bit rate. libsndfile would garble tags that are not Latin-1."""
-    with av.open(file, "w", format="mp3") as output:
-        output.metadata.update(tags)
-        stream = output.add_stream("libmp3lame", rate, options, bit_rate=1000 * kbps)
-        n_written = 0
-        for block in blocks:
-            layout = "mono" if len(block) == 1 else "stereo"
-            if not n_written:
-                stream.layout = layout
-            frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(block, "f"), "fltp", layout)
-            frame.sample_rate, frame.pts, n_written = rate, n_written, n_written + frame.samples
-            output.mux(stream.encode(frame))
-        output.mux(stream.encode(None))
+def _prepend_id3(path: Path, tags: Mapping[str, str]) -> None:
+    """Put UTF-8 tags in front of an mp3.
+
+    libsndfile would write them as Latin-1, and FFmpeg's encoder can add samples to the end.
+    """
+
+    def sized(head: bytes, flags: bytes, content: bytes) -> bytes:
+        size = bytes(len(content) >> shift & 0x7F for shift in (21, 14, 7, 0))
+        return head + size + flags + content
+
+    texts = {_ID3_FRAMES[name]: value.encode(errors="replace") for name, value in tags.items()}
+    frames = b"".join(sized(name, b"\0\0", b"\3" + text) for name, text in texts.items())
+    with path.open("rb") as audio, replacing(path) as partial, partial.open("wb") as file:
+        file.write(sized(b"ID3\4\0\0", b"", frames))
+        shutil.copyfileobj(audio, file)
 
 
-def _soundfile_options(encoding: Encoding, n_values: int) -> dict[str, Any]:
+def _format_options(encoding: Encoding, sample_rate: int, n_values: int) -> dict[str, Any]:
+    """Translate an encoding into soundfile's arguments, for a file of `n_values` samples in all."""
+    if encoding.container == "mp3":
+        # libsndfile takes a bit rate as a place in the range that this sample rate allows.
+        low, high = (
+            (32, 320) if sample_rate >= 32_000 else (8, 160 if sample_rate >= 16_000 else 64)
+        )
+        level = max(0, (high - encoding.mp3_kbps) / (high - low))
+        return {"format": "mp3", "bitrate_mode": "CONSTANT", "compression_level": level}
     if encoding.container == "ogg":
         level = 1 - encoding.ogg_quality / 10
         return {"format": "ogg", "subtype": "VORBIS", "compression_level": level}
     is_huge = encoding.container == "wav" and n_values * encoding.bits // 8 > _MAX_WAV_BYTES
-    return {
-        "format": "rf64" if is_huge else encoding.container,
-        "subtype": _SUBTYPES[encoding.bits],
-    }
+    kind = "rf64" if is_huge else encoding.container
+    return {"format": kind, "subtype": _SUBTYPES[encoding.bits]}
 
 
 def _quantize(samples: Audio, bits: int) -> np.ndarray:
@@ -191,8 +192,15 @@ def data_uri(media_type: str, content: bytes) -> str:
 
 def mp3_uri(audio: Audio, kbps: int) -> str:
     """Encode (channels, samples) at 44.1 kHz as a `data:` address, turned down if it would clip."""
-    samples, content = audio / np.abs(audio).max(initial=1.0), io.BytesIO()
-    _write_mp3(content, [samples], SAMPLE_RATE, kbps, {}, compression_level="7")  # a quick one
+    samples = np.ascontiguousarray(audio / np.abs(audio).max(initial=1.0), np.float32)
+    layout, content = "mono" if len(samples) == 1 else "stereo", io.BytesIO()
+    frame = av.AudioFrame.from_ndarray(samples, format="fltp", layout=layout)
+    frame.sample_rate, frame.pts = SAMPLE_RATE, 0
+    with av.open(content, "w", format="mp3") as file:
+        stream = file.add_stream(
+            "libmp3lame", SAMPLE_RATE, _QUICK_LAME, layout=layout, bit_rate=1000 * kbps
+        )
+        file.mux(stream.encode(frame) + stream.encode(None))
     return data_uri("audio/mpeg", content.getvalue())
 
 

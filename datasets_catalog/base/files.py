@@ -203,10 +203,18 @@ def naming_full_disk(path: Path) -> Iterator[None]:
         raise
 
 
-def temporary_folder() -> str:
-    """Return the folder for large temporary files: TMPDIR, or else one that is on a disk."""
+@contextmanager
+def temporary_folder() -> Iterator[str]:
+    """Yield the folder for large temporary files, and name it if the block cannot write there."""
     is_usable = not os.environ.get("TMPDIR") and os.access(_ON_DISK, os.W_OK)
-    return _ON_DISK if is_usable else tempfile.gettempdir()
+    folder = _ON_DISK if is_usable else tempfile.gettempdir()
+    try:
+        yield folder
+    except OSError as error:
+        raise TacetError(
+            f"Cannot keep audio in {folder} ({str(error.strerror).lower()}): make room there, or "
+            "name another folder in TMPDIR. No work is lost."
+        ) from error
 
 
 def size_text(n_bytes: float) -> str:

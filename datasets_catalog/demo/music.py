@@ -52,16 +52,15 @@ def write_demo_music(
     Songs in `musdb/` last `labelled_s`, the others `track_s`. `synthetic.json` gives each song's
     arguments to `compose`, which returns its true sources. A second such call does nothing.
     """
-    counts = {
-        "musdb/train": n_train,
-        "musdb/test": n_test,
-        "stems": n_stem_songs,
-        "unlabeled": n_unlabeled,
-    }
+    counts = {"musdb/train": n_train, "musdb/test": n_test}
+    counts |= {"stems": n_stem_songs, "unlabeled": n_unlabeled}
     recipe = {"seed": seed, "sources": list(sources), "counts": counts}
     recipe |= {"labelled_s": labelled_s, "track_s": track_s}
-    if _is_written(folder, recipe):
-        return
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        record = folder / RECORD_NAME
+        if record.is_file() and read_record(record, _FORMAT_VERSION).get("recipe") == recipe:
+            return
+        raise DataError(f"{folder} holds other files than this demo's music: move or delete it.")
     unfinished = folder.absolute().with_name(f".{folder.absolute().name}.unfinished")
     shutil.rmtree(unfinished, ignore_errors=True)
     songs = {}
@@ -72,68 +71,48 @@ def write_demo_music(
             "duration_s": labelled_s if part.startswith("musdb") else track_s,
             "rest_share": _TEST_REST_SHARE if part == "musdb/test" else REST_SHARE,
         }
-        song = compose(**arguments)
+        song, path = compose(**arguments), unfinished / part / " - ".join(_credits(index))
         if part == "unlabeled":
             path = _write_track(unfinished / part, index, song)
         elif part == "stems":
-            path = _write_stems(unfinished / part, index, song)
+            for instrument, audio in song.items():
+                _write(path / _STUDIO_NAMES[instrument][index % 3], audio)
         else:
-            path = _write_labelled(unfinished / part, index, song, sources)
+            _write_labelled(path, song, sources)
         songs[path.relative_to(unfinished).as_posix()] = arguments
     write_record(unfinished / RECORD_NAME, {"recipe": recipe, "songs": songs}, _FORMAT_VERSION)
     unfinished.replace(folder)
 
 
-def _is_written(folder: Path, recipe: Mapping[str, object]) -> bool:
-    if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
-        return False
-    record = folder / RECORD_NAME
-    if record.is_file() and read_record(record, _FORMAT_VERSION).get("recipe") == recipe:
-        return True
-    raise DataError(f"{folder} holds other files than this demo's music: move or delete it.")
-
-
 def _credits(index: int) -> tuple[str, str]:
-    """An artist, and a title that no other index has."""
+    """Make up an artist, and a title that no other index has."""
     title = f"{_ADJECTIVES[index % len(_ADJECTIVES)]} {_NOUNS[index % len(_NOUNS)]}"
     repeat = index // (len(_ADJECTIVES) * len(_NOUNS))
     return _ARTISTS[index % len(_ARTISTS)], f"{title} {repeat + 1}" if repeat else title
 
 
-def _write_labelled(
-    parent: Path, index: int, song: Mapping[str, Audio], sources: Sequence[str]
-) -> Path:
-    folder = parent / " - ".join(_credits(index))
+def _write_labelled(folder: Path, song: Mapping[str, Audio], sources: Sequence[str]) -> None:
+    """Write a song in MUSDB's layout, with its instruments summed into `sources`."""
     stems = {source: np.zeros_like(song["drums"]) for source in sources}
     for instrument, audio in song.items():
         if source := source_of(instrument, sources):
             stems[source] += audio
     for name, audio in {"mixture": functools.reduce(np.add, stems.values()), **stems}.items():
         _write(folder / f"{name}.wav", audio)
-    return folder
-
-
-def _write_stems(parent: Path, index: int, song: Mapping[str, Audio]) -> Path:
-    folder = parent / " - ".join(_credits(index))
-    for instrument, audio in song.items():
-        names = _STUDIO_NAMES[instrument]
-        _write(folder / names[index % len(names)], audio)
-    return folder
 
 
 def _write_track(parent: Path, index: int, song: Mapping[str, Audio]) -> Path:
+    """Write a song's mixture as a tagged file of the collection, and give its path."""
     artist, title = _credits(index)
     genre = _GENRES[index % len(_GENRES)]
     suffix = _COLLECTION_SUFFIXES[index % len(_COLLECTION_SUFFIXES)]
-    # Older builds of libsndfile write no mp3.
-    if suffix[1:].upper() not in soundfile.available_formats():
-        suffix = ".flac"
     path = parent / genre / f"{artist} - {title}{suffix}"
     _write(path, functools.reduce(np.add, song.values()), artist=artist, title=title, genre=genre)
     return path
 
 
 def _write(path: Path, audio: Audio, **tags: str) -> None:
+    """Write tagged 16-bit audio, in the format that the path's suffix names."""
     path.parent.mkdir(parents=True, exist_ok=True)
     frames = np.empty(audio.shape[::-1], np.int16)
     for channel, samples in enumerate(audio):
@@ -146,7 +125,7 @@ def _write(path: Path, audio: Audio, **tags: str) -> None:
 
 
 def are_demo_songs(names: Sequence[str]) -> bool:
-    """Whether songs are the demo's, by their names: a model file keeps nothing else of them."""
+    """Tell by their names whether songs are the demo's: a model file keeps nothing else."""
     titles = {
         f"{artist} - {a} {noun}" for artist in _ARTISTS for a in _ADJECTIVES for noun in _NOUNS
     }
@@ -154,5 +133,5 @@ def are_demo_songs(names: Sequence[str]) -> bool:
 
 
 def is_demo_folder(folder: Path) -> bool:
-    """Whether it is one of those that `write_demo_music` makes."""
+    """Tell whether a folder is one of the three that `write_demo_music` makes."""
     return (folder.parent / RECORD_NAME).is_file()

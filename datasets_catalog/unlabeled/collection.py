@@ -15,7 +15,7 @@ from typing import Protocol
 
 from datasets_catalog.audio.listing import ListingFilter, suffix_of, walk_audio_files
 from datasets_catalog.base.errors import AudioError
-from datasets_catalog.base.files import naming_full_disk, temporary_folder
+from datasets_catalog.base.files import temporary_folder
 
 CHANGED = "it changed while it was read; the next run takes it up"
 MAX_COPY_BYTES = 16 << 30
@@ -130,18 +130,19 @@ def temporary_copy(file: ListedFile, blocks: Iterable[bytes]) -> Iterator[Path]:
     """
     if file.size_bytes > MAX_COPY_BYTES:
         raise AudioError(file.path, f"it is over the limit of {MAX_COPY_BYTES >> 30} GiB")
-    suffix, parent = suffix_of(file.path), temporary_folder()
+    suffix = found if re.fullmatch(r"\.[a-z0-9]{1,8}", found := suffix_of(file.path)) else ""
     with ExitStack() as stack:
-        folder = stack.enter_context(tempfile.TemporaryDirectory("", "tacet-", parent))
-        path = Path(folder, "copy" + (suffix if re.fullmatch(r"\.[a-z0-9]{1,8}", suffix) else ""))
-        if (descriptors := Path("/proc/self/fd")).is_dir():
-            # A file with no name takes no room once its process is killed.
-            nameless = stack.enter_context(tempfile.TemporaryFile(dir=parent))
-            path.symlink_to(descriptors.resolve() / str(nameless.fileno()))
-        with naming_full_disk(Path(parent)), path.open("wb") as copy:
-            for block in blocks:
-                if copy.tell() + len(block) > file.size_bytes:
-                    raise AudioError(file.path, "it is larger than it was listed as")
-                copy.write(block)
-                copy_heartbeat.get()()
+        with temporary_folder() as parent:
+            folder = stack.enter_context(tempfile.TemporaryDirectory("", "tacet-", parent))
+            path = Path(folder, f"copy{suffix}")
+            if (descriptors := Path("/proc/self/fd")).is_dir():
+                # A file with no name takes no room once its process is killed.
+                nameless = stack.enter_context(tempfile.TemporaryFile(dir=parent))
+                path.symlink_to(descriptors.resolve() / str(nameless.fileno()))
+            with path.open("wb") as copy:
+                for block in blocks:
+                    if copy.tell() + len(block) > file.size_bytes:
+                        raise AudioError(file.path, "it is larger than it was listed as")
+                    copy.write(block)
+                    copy_heartbeat.get()()
         yield path

@@ -10,7 +10,7 @@ import xxhash
 from datasets_catalog.audio.conditioning import Infrasound, hop_correlation, inverted_hops, upright
 from datasets_catalog.audio.container import TRUNCATED, Demuxer
 from datasets_catalog.audio.decoding import AudioReader, reblock, resample_blocks
-from datasets_catalog.audio.temporary import TemporaryAudio
+from datasets_catalog.audio.seeking import TemporaryAudio
 from datasets_catalog.audio.volume import HOP_S, Series, hop_power, hop_starts
 from datasets_catalog.base.errors import AudioError
 from datasets_catalog.base.files import digest_file

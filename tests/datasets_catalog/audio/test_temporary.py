@@ -3,7 +3,7 @@ from contextlib import closing
 
 import numpy as np
 
-from datasets_catalog.audio.temporary import TemporaryAudio
+from datasets_catalog.audio.seeking import TemporaryAudio
 
 
 def test_threads_that_read_at_once_each_get_their_own_span():
