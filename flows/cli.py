@@ -109,8 +109,8 @@ def _options(
 
 def main() -> None:
     """Run the command line, and exit with 0 if done, 1 if it failed, and 2 for wrong usage."""
-    from datasets_catalog.base.logs import show_logs
     from datasets_catalog.base.memory import reuse_freed_memory
+    from datasets_catalog.base.progress import show_logs
 
     _spare_the_garbage_collector()
     verbose = _VERBOSE in sys.argv[1:]

@@ -176,14 +176,14 @@ def make_deployments(
         raise UsageError(
             "No run of this workspace learns from the collection: drop --retrain-after."
         )
+    for given in filter(None, (name, work_pool, retrain_pool)):
+        if set(given) & set("/%&><") or not given.strip("\"' "):
+            raise UsageError(f"Prefect does not allow the name {given!r}: use letters and digits.")
     if not has_server():
         raise UsageError(
             "A schedule needs a Prefect server: run `prefect server start`, and set "
             "PREFECT_API_URL to the address that it prints."
         )
-    for given in filter(None, (name, work_pool, retrain_pool)):
-        if set(given) & set("/%&><") or not given.strip("\"' "):
-            raise UsageError(f"Prefect does not allow the name {given!r}: use letters and digits.")
     name = (
         name or "".join(c if c.isalnum() else "-" for c in root.name) + f"-{digest(str(root))[:6]}"
     )

@@ -19,7 +19,7 @@ from prefect.runtime import flow_run
 from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, get_current_settings, temporary_settings
 
 from datasets_catalog.base.errors import TacetError
-from datasets_catalog.base.logs import PACKAGES
+from datasets_catalog.base.progress import PACKAGES
 
 from . import has_server
 
