@@ -14,10 +14,9 @@ ROOT = Path(__file__).parents[1]
 PROGRAM = """
 import sys
 {first}
-from flows.etl import NAME
-import training, tacet_demucs
-from tacet_demucs import *
-assert (NAME, training.NAME) == ("theirs", "theirs")
+import flows.cli, flows.etl, training.loop, tacet_demucs
+from tacet_demucs import configure, report_flow, scheduled_flow
+assert flows.cli.NAME == flows.etl.NAME == training.loop.NAME == "theirs"
 assert configure("ws", preset="demo").preset == "demo"
 assert scheduled_flow.fn.__module__ == "tacet_demucs.flows.scheduling"
 print(report_flow("ws").name)
@@ -32,10 +31,12 @@ def python(folder, *arguments):
     return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("is_package", "first"), [(True, "import tacet_demucs"), (False, "")])
 def test_their_imports_and_ours_both_work(tmp_path, is_package, first):
-    (tmp_path / "flows").mkdir()
-    for name in ("flows/etl", "flows/cli", "training", *["flows/__init__"] * is_package):
+    for folder in ("flows", "training"):
+        (tmp_path / folder).mkdir()
+    for name in ("flows/etl", "flows/cli", "training/loop", *["flows/__init__"] * is_package):
         (tmp_path / f"{name}.py").write_text("NAME = 'theirs'\n")
     result = python(tmp_path, "-c", PROGRAM.format(first=first))
     assert (result.returncode, result.stdout) == (0, "index.html\n"), result.stderr
@@ -49,16 +50,11 @@ def test_a_module_that_hides_another_of_our_packages_is_named(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["datasets_catalog", "flows", "separator", "silence_detector", "training"]
+    "name",
+    ["datasets_catalog", "separator", "silence_detector", "tacet_training", "tacet_demucs.flows"],
 )
-def test_each_released_name_is_the_same_object_under_the_new_one(name):
+def test_each_packages_public_names_are_in_tacet_demucs(name):
     package = importlib.import_module(name)
     assert package.__all__
     for public in package.__all__:
         assert getattr(package, public) is getattr(tacet_demucs, public)
-
-
-def test_a_module_of_flows_exists_once():
-    assert importlib.import_module("flows.config.project") is importlib.import_module(
-        "tacet_demucs.flows.config.project"
-    )

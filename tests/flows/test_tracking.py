@@ -13,9 +13,11 @@ import pytest
 from tacet_demucs.flows.config.configuration import configure
 from tacet_demucs.flows.config.project import Project
 from tacet_demucs.flows.report.results import Scores
+from tacet_demucs.flows.tracking import send_run, tracking
 
 from datasets_catalog.base.files import write_record
 from datasets_catalog.base.workspace import Workspace
+from tacet_demucs import evaluate_flow, train_flow
 from tacet_training.curves import read_curves
 from tests.extraction.support import dead_port, started, wait_for
 
@@ -64,6 +66,7 @@ def curves_of(client, run, names):
 
 @needs_mlflow
 @pytest.mark.services
+@pytest.mark.slow
 def test_a_tracker_that_hangs_stops_nothing_and_gets_it_all_later(
     client, finished, tmp_path, monkeypatch, caplog
 ):
@@ -72,11 +75,11 @@ def test_a_tracker_that_hangs_stops_nothing_and_gets_it_all_later(
     with socket.create_server(("127.0.0.1", 0)) as mute, monkeypatch.context() as patch:
         patch.setenv("MLFLOW_TRACKING_URI", f"http://me:secret@127.0.0.1:{mute.getsockname()[1]}")
         patch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "1")
-        assert run_command(Project.open(root), "train", "baseline")["train/baseline"]["step"] == 3
+        assert train_flow(root, "baseline")["baseline"]["step"] == 3
     assert caplog.text.count("Cannot send to MLflow") == 1 and "secret" not in caplog.text
 
     caplog.clear()
-    run_command(Project.open(root), "evaluate")
+    evaluate_flow(root)
     assert "MLflow" not in caplog.text
     runs = {run.info.run_name: run for run in runs_of(client, root)}
     steps = {name: run.data.params["separator.steps"] for name, run in runs.items()}
@@ -93,39 +96,34 @@ def test_a_tracker_that_hangs_stops_nothing_and_gets_it_all_later(
 
 @needs_mlflow
 @pytest.mark.services
+@pytest.mark.slow
 def test_a_run_that_stops_and_resumes_is_one_run_with_each_point_once(client, finished, tmp_path):
-
     root = shutil.copytree(finished, tmp_path / "resumed")
     workspace, stage = Workspace(root), "train-detector"
     record, file = workspace.record(stage), workspace.detector / "curves.json"
     whole, curves = file.read_text(), read_curves(workspace.detector)
 
-    def sent(mirror, is_over):
-        mirror.send_all(is_over)
+    def sent(unfinished):
+        send_run(Project.open(root), stage, unfinished)
         (run,) = runs_of(client, root)
         files = [each.path for each in client.list_artifacts(run.info.run_id)]
         return run.info.status, curves_of(client, run, curves), files
 
-    def command():
-        mirror = Mirror(Project.open(root), {stage: modified(workspace.record_path(stage))})
-        workspace.save_record(stage, {"inputs": record["inputs"]})
-        return mirror
-
-    first = command()
-    assert sent(first, False) == ("RUNNING", {name: [] for name in curves}, [])
+    workspace.save_record(stage, {"inputs": record["inputs"]})
+    assert sent("RUNNING") == ("RUNNING", {name: [] for name in curves}, [])
     half = {name: [p for p in points if p[0] <= 50] for name, points in curves.items()}
     write_record(file, {"curves": half}, 1)
-    assert sent(first, True) == ("KILLED", half, [])
-    second = command()
-    assert sent(second, False) == ("RUNNING", half, [])
+    assert sent("KILLED") == ("KILLED", half, [])
+    workspace.save_record(stage, {"inputs": record["inputs"]})
+    assert sent("RUNNING") == ("RUNNING", half, [])
     file.write_text(whole)
     workspace.save_record(stage, record)
-    assert sent(second, True) == ("FINISHED", curves, ["model.safetensors"])
+    assert sent("KILLED") == ("FINISHED", curves, ["model.safetensors"])
 
 
-def test_without_the_extra_there_is_one_warning(tmp_path, monkeypatch, caplog):
+def test_without_the_extra_there_is_one_warning(finished, tmp_path, monkeypatch, caplog):
     monkeypatch.setitem(sys.modules, "mlflow", None)
     monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path}/db")
-    with caplog.at_level(logging.WARNING), tracking(Workspace(tmp_path), ["train/baseline"]):
+    with caplog.at_level(logging.WARNING), tracking(Project.open(finished), ["train/baseline"]):
         pass
     assert caplog.text.count("pip install mlflow-skinny") == 1

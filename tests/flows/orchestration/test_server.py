@@ -130,7 +130,7 @@ def delivery(music, tmp_path):
     """A folder with one song that the workspace does not know."""
     import soundfile
 
-    audio, rate = soundfile.read(sorted((music / "unlabeled").glob("*.flac"))[0])
+    audio, rate = soundfile.read(sorted((music / "unlabeled").rglob("*.flac"))[0])
     (tmp_path / "delivery").mkdir()
     soundfile.write(tmp_path / "delivery" / "new.flac", audio[::-1], rate)
     return tmp_path / "delivery"
