@@ -18,8 +18,8 @@ from tacet_demucs.flows.config.keys import fields
 from tacet_demucs.flows.config.layers import Choices, preset_settings
 from tacet_demucs.flows.config.project import Project
 from tacet_demucs.flows.config.settings import PRESETS
-from tacet_demucs.flows.dag import mermaid
 from tacet_demucs.flows.experiments.rounds import SCORES
+from tacet_demucs.flows.plan import planned_stages, stages_read_by
 from typer.main import get_command
 
 import tacet_demucs
@@ -190,7 +190,11 @@ def extending_page() -> str:
     """The page as it is, with its diagram drawn anew."""
     data = {"musdb": "songs", "unlabeled": {"music": "music"}}
     choices = Choices("cpu", user={"data": data, "teacher": {"model": "htdemucs"}})
-    diagram = f"\n```mermaid\n{mermaid(Project(Workspace(DOCS), choices.settings))}```\n\n"
+    project = Project(Workspace(DOCS), choices.settings)
+    edges = [
+        f"  {a} --> {b}\n" for b in planned_stages(project) for a in stages_read_by(project, b)
+    ]
+    diagram = f"\n```mermaid\nflowchart LR\n{''.join(edges)}```\n\n"
     text = (DOCS / "extending.md").read_text("utf-8")
     return re.sub(r"(?s)(?<=from here -->\n).*(?=<!-- to here)", lambda _: diagram, text)
 

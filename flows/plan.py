@@ -131,7 +131,7 @@ class StageStatus:
     """How long it last took."""
 
 
-def stage_statuses(project: Project, graph: object = None) -> list[StageStatus]:  # TEMP graph
+def stage_statuses(project: Project) -> list[StageStatus]:
     """Say of each planned stage and each named run whether it is up to date. Nothing is written."""
     planned, named = planned_stages(project), [f"train/{run}" for run in project.settings.named]
     last = [name for name in planned if name in ("evaluate", "report")]

@@ -27,10 +27,10 @@ from ..config.configuration import configure
 from ..config.miners import MinerChoice, miner_choices
 from ..config.names import BASELINE
 from ..config.project import Project
-from ..dag import RUN, select
 from ..experiments.runs import planned_run
 from ..models.miners import chosen_miner
 from ..models.speed import OWN_S, miner_seconds, teacher_seconds
+from ..plan import planned_stages
 from ..report.needs import disk_bytes, due_work
 from ..stages.job import labelling_of
 from .findings import Check, duration, guarded
@@ -60,7 +60,7 @@ class Checkup:
         yield from guarded("packages", partial(package_checks, settings))
         yield from guarded("devices", self._find_devices)
         yield from guarded("inputs", self._inputs)
-        stages = [node.name for node in select(self._project, RUN)]
+        stages = planned_stages(self._project)
         stages = [s for s in stages if s.startswith("train/") or not settings.data.snapshot]
         stages += [f"train/{name}" for name in settings.named]
         for stage in stages if self._devices else ():

@@ -6,7 +6,6 @@ import logging
 import pandas as pd
 import pytest
 from tacet_demucs.flows.config.project import Project
-from tacet_demucs.flows.execution import run_command
 
 from datasets_catalog import Catalog
 from datasets_catalog.base.errors import TacetError
@@ -109,11 +108,11 @@ def test_a_stopped_student_resumes_on_the_tracks_that_it_began_with(ws, tacet, m
     learn = Learner.learn
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Learner, "learn", learn_until_the_power_fails)
-        run_command(Project.open(ws), "train", "student")
+        tacet("train", ws, "--name", "student")
     bands.write_track(ws.parent / "music/c.flac", 3, 13)
     tacet("label", ws)
     with caplog.at_level(logging.INFO):
-        run_command(Project.open(ws), "train", "student")
+        tacet("train", ws, "--name", "student")
     assert "resuming after step 2 of 4" in caplog.text
     [student] = [each for each in statuses_of(ws) if each.stage == "train/student"]
     assert "the pseudo-stems changed" in student.reason

@@ -14,10 +14,9 @@ from tacet_demucs.flows.config.project import Project
 from tacet_demucs.flows.config.settings_input import nested
 from tacet_demucs.flows.config.store import read_choices
 from tacet_demucs.flows.config.trees import merged, value_at
-from tacet_demucs.flows.dag import graph
 from tacet_demucs.flows.doctor.trainings import SongPool
 from tacet_demucs.flows.experiments.runs import WITHOUT_EFFECT
-from tacet_demucs.flows.stages.status import stage_statuses
+from tacet_demucs.flows.plan import stage_statuses
 
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
@@ -137,8 +136,8 @@ def test_any_other_number_or_choice_makes_a_stage_stale_or_says_why_not(finished
         choices = replace(stored, user=merged(stored.user, nested(key, value)))
         if not why_idle(choices, path_of(key)):
             project = Project(workspace, choices.settings)
-            nodes = [n for n in graph(project) if not n.name.startswith(("train/", "report"))]
-            if all(each.state == "done" for each in stage_statuses(project, nodes)):
+            due = [each.stage for each in stage_statuses(project) if each.state != "done"]
+            if all(stage.startswith(("train/", "report")) for stage in due):
                 ignored.add(key)
     limits = ("max_track_s", "timeout_s", "max_file_s", "batch_files")  # they act on the next job
     assert ignored == {f"extraction.{name}" for name in limits}

@@ -1,1 +1,0 @@
-from .stages import stage_command  # noqa: F401  TEMP

@@ -1,1 +1,0 @@
-from . import has_server  # noqa: F401  TEMP

@@ -1,1 +1,0 @@
-from ..plan import stage_statuses  # noqa: F401  TEMP
