@@ -15,7 +15,7 @@ from datasets_catalog.base.units import SAMPLE_RATE, to_samples
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.songs import Song, load_sources
 from separator.inference.separator import Separator
-from separator.metrics.reference_free import (
+from separator.metrics.inspection import (
     harmonic_to_noise_db,
     harmonic_to_percussive_db,
     sum_error_db,

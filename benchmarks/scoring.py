@@ -20,12 +20,12 @@ from benchmarks.common import best_time_s, parser, print_table
 from datasets_catalog.audio.decoding import AudioReader
 from datasets_catalog.base.units import SAMPLE_RATE, Audio, to_samples
 from datasets_catalog.labelled.musdb_layout import find_songs
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES, load_sources
+from datasets_catalog.labelled.songs import load_sources
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from separator.metrics.bsseval import scored_sources
-from separator.metrics.museval_engine import import_museval
 from separator.metrics.oracles import ideal_ratio_mask
 from separator.metrics.scores import FRAME_METRICS, TrackScores, read_scores
-from separator.metrics.scoring import score_track
+from separator.metrics.scoring import import_museval, score_track
 
 
 def choose_song(folder: Path, seconds: float) -> tuple[str, Audio]:

@@ -2,7 +2,7 @@
 
 import importlib.util
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,36 +11,29 @@ import yaml
 from datasets_catalog.audio.listing import is_audio_name
 from datasets_catalog.base.errors import DataError, did_you_mean
 from datasets_catalog.base.files import digest, printable
-from datasets_catalog.base.user_tables import fold
-from datasets_catalog.labelled.songs import (
-    DEFAULT_SOURCES,
-    REST_SOURCES,
-    Part,
-    Song,
-    source_of,
-    stem_file_parts,
-    stem_file_song,
-)
-from datasets_catalog.labelled.stem_names import deciding_terms, split_words
-from datasets_catalog.labelled.stem_words import BACKING, CLICK, MIX
+from datasets_catalog.base.user_text import fold
+from datasets_catalog.labelled.songs import Part, Song, stem_file_parts, stem_file_song, stem_name
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES, rest_of, source_of, stems_among
 
 log = logging.getLogger(__name__)
 
 UNSCORED = "the rest"
-"""In a song with fewer sources than a model has, all that is not one of those."""
+"""In a song with fewer sources than a model has, the name of all that is not one of those."""
 _VALID_FOLDERS = ("valid", "val", "validation", "dev")
 _VALIDATION_SHARE = 0.14  # musdb's own: 14 of 100
 
 
 @dataclass(frozen=True)
 class Splits:
+    """The training, validation and test songs of a labelled set."""
+
     train: list[Song]
     valid: list[Song]
     test: list[Song]
 
 
 def find_splits(root: Path, sources: Sequence[str], validation: Sequence[str] = ()) -> Splits:
-    """The songs of `root`'s train, valid and test. `validation` names more songs to validate on."""
+    """Find and split a labelled set's songs. `validation` names more songs to validate on."""
     if not root.is_dir():
         raise DataError(f"The labelled set {root} is not a folder: check --musdb.")
     subsets = {path.name.lower(): path for path in root.iterdir() if path.is_dir()}
@@ -73,107 +66,75 @@ def find_splits(root: Path, sources: Sequence[str], validation: Sequence[str] = 
 
 
 def validation_names(names: Sequence[str]) -> set[str]:
-    """musdb's own validation songs if any is among `names`, and else a stable choice by name."""
-    if own := _musdb_validation_names() & set(names):
-        return own
-    return set(sorted(names, key=digest)[: max(1, round(_VALIDATION_SHARE * len(names)))])
-
-
-def _musdb_validation_names() -> set[str]:
+    """Choose musdb's own validation songs if any is among `names`, and else a stable 14%."""
     # Importing musdb raises where ffmpeg is not on PATH, so its list is read as a file.
     spec = importlib.util.find_spec("musdb")
     assert spec is not None and spec.origin is not None
     setup = yaml.safe_load((Path(spec.origin).parent / "configs" / "mus.yaml").read_bytes())
-    return set(setup["validation_tracks"])
+    n_songs = max(1, round(_VALIDATION_SHARE * len(names)))
+    return set(names) & set(setup["validation_tracks"]) or set(sorted(names, key=digest)[:n_songs])
 
 
-def find_songs(folder: Path, sources: Sequence[str]) -> list[Song]:
-    """The songs in one subset's folder, of either layout, by name."""
+def find_songs(folder: Path, sources: Sequence[str], partial: bool = False) -> list[Song]:
+    """Find the songs in one subset's folder, and warn of those that lack a source.
+
+    With `partial`, a song needs only some sources and a stem for the rest, which is `UNSCORED`.
+    """
     songs: dict[str, Song] = {}
-    incomplete = []
-    for path in _entries(folder):
-        if path.is_dir():
-            try:
-                files = [file for file in _entries(path) if is_audio_name(file.name)]
-            except OSError as error:
-                incomplete.append(f"{path.name} cannot be listed ({str(error.strerror).lower()})")
-                continue
-            name, streams = path.name, {file.stem.lower(): Part(file) for file in files}
-        elif stem_name := stem_file_song(path.name):
-            name, streams = stem_name, stem_file_parts(path)
-        else:
+    problems = []
+    for path in filter(lambda path: path.is_dir() or stem_file_song(path.name), _entries(folder)):
+        try:
+            song = _assemble(path, sources, partial)
+        except OSError as error:
+            problems.append(f"{path.name} cannot be listed ({str(error.strerror).lower()})")
             continue
-        song = _assemble(printable(name), streams, sources)
         if absent := [source for source, parts in song.parts.items() if not parts]:
-            incomplete.append(f"{path.name} has no {', '.join(absent)}")
+            problems.append(f"{path.name} has no {', '.join(absent)}")
         else:
             songs.setdefault(song.name, song)
     if not songs:
-        example = f" ({incomplete[0]})" if incomplete else ""
-        raise DataError(f"{folder} has no usable song{example}: expected {_expected(sources)}.")
-    for reason in incomplete:
-        log.warning("Left out of %s: %s.", folder, reason)
+        example = f" ({problems[0]})" if problems else ""
+        fewer = ", or some of those and SONG/accompaniment.wav" * partial
+        raise DataError(
+            f"{folder} has no usable song{example}: expected {_expected(sources)}{fewer}."
+        )
+    for problem in problems:
+        log.warning("Left out of %s: %s.", folder, problem)
     return list(songs.values())
 
 
 def find_partial_songs(folder: Path, sources: Sequence[str]) -> list[Song]:
-    """Songs to score on that may lack some sources, such as those with vocals and accompaniment."""
+    """Find the songs of `--test-songs`, which may have only vocals and accompaniment, say."""
     if not folder.is_dir():
         raise DataError(f"The test songs {folder} are not a folder: check --test-songs.")
-    songs = []
-    for path in _entries(folder):
-        if name := stem_file_song(path.name):
-            streams = stem_file_parts(path)
-        else:
-            files = (file for file in _entries(path) if is_audio_name(file.name))
-            name, streams = path.name, {file.stem.lower(): Part(file) for file in files}
-        if all((song := _assemble(printable(name), streams, sources)).parts.values()):
-            songs.append(song)
-            continue
-        named = [source for source in sources if source in streams and source not in REST_SOURCES]
-        others = (p for key, p in streams.items() if key not in named and _is_rest(key, streams))
-        if named and (rest := tuple(others)):
-            parts = {source: (streams[source],) for source in named}
-            songs.append(Song(printable(name), {**parts, UNSCORED: rest}, streams.get("mixture")))
-        elif streams:
-            log.warning("Left out of %s: %s needs a source, and the rest.", folder, path.name)
-    if not songs:
-        raise DataError(
-            f"{folder} has no usable song: expected SONG/SOURCE.wav for some of "
-            f"{', '.join(sources)}, and the rest of the mixture as SONG/accompaniment.wav."
-        )
-    return songs
+    return find_songs(folder, sources, partial=True)
 
 
-def _is_rest(name: str, names: Collection[str]) -> bool:
-    return name in REST_SOURCES[: 1 if "other" in names else 2] or is_stem(name, names)
+def _assemble(path: Path, sources: Sequence[str], partial: bool) -> Song:
+    """Make a song of a folder's files or a stem file's streams, by giving each to its source."""
+    if path.is_dir():
+        files = (file for file in _entries(path) if is_audio_name(file.name))
+        name, streams = path.name, {stem_name(file.stem, path.name): Part(file) for file in files}
+    else:
+        name, streams = str(stem_file_song(path.name)), stem_file_parts(path)
+    stems = {key: streams[key] for key in stems_among(streams, sources)}
+    owners = {part: source_of(key, sources) for key, part in stems.items()}
+    parts = {source: tuple(p for p in owners if owners[p] == source) for source in sources}
+    if partial and not all(parts.values()):
+        named = {s: own for s, own in parts.items() if own and s != rest_of(sources)}
+        if named and (rest := tuple(part for part in owners if owners[part] not in named)):
+            parts = {**named, UNSCORED: rest}
+    doubtful = (part for key, part in stems.items() if key not in (*sources, *DEFAULT_SOURCES))
+    return Song(printable(name), parts, streams.get("mixture"), frozenset(doubtful))
 
 
 def _entries(folder: Path) -> list[Path]:
+    """List a folder in order, without the `._` files of macOS."""
     paths = sorted(folder.iterdir()) if folder.is_dir() else []
     return [path for path in paths if not path.name.startswith("._")]
 
 
-def _assemble(name: str, streams: dict[str, Part], sources: Sequence[str]) -> Song:
-    """Give each stream to its source. One that is no source by its name may be a premix."""
-    known = {*sources, *DEFAULT_SOURCES}
-    stems = {key: part for key, part in streams.items() if key in known or is_stem(key, streams)}
-    if "other" in stems:
-        stems.pop("accompaniment", None)
-    parts = {
-        source: tuple(part for key, part in stems.items() if source_of(key, sources) == source)
-        for source in sources
-    }
-    doubtful = frozenset(part for key, part in stems.items() if key not in known)
-    return Song(name, parts, streams.get("mixture"), doubtful)
-
-
-def is_stem(name: str, names: Collection[str]) -> bool:
-    """False for a file that is named as a mix of the others in its folder, or as a click."""
-    kinds = {term.instrument for term in deciding_terms(split_words(name))}
-    return not kinds or not kinds <= ({MIX, CLICK, BACKING} if "other" in names else {MIX, CLICK})
-
-
 def _expected(sources: Sequence[str], prefix: str = "") -> str:
+    """Describe the two layouts of a song, for an error message."""
     files = ",".join(sources)
     return f"{prefix}SONG.stem.mp4 (MUSDB18) or {prefix}SONG/{{{files}}}.wav (MUSDB18-HQ)"

@@ -20,7 +20,7 @@ _BLOCK_VALUES = 1 << 14
 
 
 def sketch(stereo: Audio) -> Audio:
-    """A short linear image of (2, samples): that of a sum is the sum of theirs.
+    """Reduce (2, samples) to a short signal, so that the sketch of a sum is the sum of theirs.
 
     It keeps the hundreds of hertz, which codecs change least and the bass does not rule. The
     channels have unequal weights, so that an inverted one cancels nothing.
@@ -31,7 +31,7 @@ def sketch(stereo: Audio) -> Audio:
 
 
 def find_repeats(sketches: Mapping[File, Audio], doubtful: Collection[File]) -> dict[File, str]:
-    """The files that add nothing to the rest, each with the reason.
+    """Find the files that add nothing to the rest, each with the reason.
 
     A `doubtful` file goes if it is a sum of others, at any gains. If another file is a sum of
     doubtful ones, as `drums` is of `kick` and `snare`, they go and it stays.
@@ -54,7 +54,7 @@ def find_repeats(sketches: Mapping[File, Audio], doubtful: Collection[File]) -> 
 
 
 def _unit_vectors(sketches: Sequence[Audio]) -> Matrix:
-    """A short column for each sketch, at the same angles to each other as the sketches are."""
+    """Make a short column for each sketch, at the same angles to each other as they are."""
     gram = np.zeros((len(sketches), len(sketches)))
     for start in range(0, max(map(len, sketches)), _BLOCK_VALUES):
         block = np.zeros((len(sketches), _BLOCK_VALUES))
@@ -70,7 +70,7 @@ def _unit_vectors(sketches: Sequence[Audio]) -> Matrix:
 def _as_sum(
     vectors: Matrix, index: int, among: set[int], trusted: set[int]
 ) -> tuple[float, int, list[int]] | None:
-    """The unexplained share, `index` and the terms, if it is a sum of others `among` the columns.
+    """Fit a column as a sum of others: give the unexplained share, `index` and the terms.
 
     Gains are positive, or else any stem would be a premix less the other stems. One near copy
     explains nothing: two microphones on one amplifier are both part of a song.

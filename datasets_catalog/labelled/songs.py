@@ -1,22 +1,31 @@
-"""A labelled song: which files make up each source."""
+"""A labelled song: which files make up each source, and how they are loaded."""
 
+import functools
+import json
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import av
 import numpy as np
 
 from datasets_catalog.audio.decoding import read_standard
 from datasets_catalog.base.files import printable
 from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, Audio, Seconds
 from datasets_catalog.labelled.premixes import find_repeats, sketch
+from datasets_catalog.base.user_text import fold
+from datasets_catalog.labelled.sources import instruments_in
+from datasets_catalog.labelled.stem_names import plain_name
+from datasets_catalog.labelled.stem_words import MIX
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES as DEFAULT_SOURCES  # noqa: F401, I001  TEMP
+from datasets_catalog.labelled.sources import REST_SOURCES as REST_SOURCES  # noqa: F401, I001  TEMP
+from datasets_catalog.labelled.sources import source_of as source_of  # noqa: F401, I001  TEMP
 
 log = logging.getLogger(__name__)
 
-DEFAULT_SOURCES = ("drums", "bass", "other", "vocals")
-REST_SOURCES = ("other", "accompaniment")
-"""A source with one of these names takes every instrument that is not a source itself."""
+_TITLE_TAGS = ("title", "name", "handler_name")
 _EARLY_S: Seconds = 1.0
 _END_SAMPLES = 1024
 _ABRUPT_POWER = 1e-4  # -40 dB of full scale
@@ -30,13 +39,11 @@ class Part:
     stream: int | None = None
     """None for the file's default one."""
     gain: float = 1.0
-    whole: bool = True
-    """Whether the file must be whole: what a stem has lost would pass for a rest."""
 
 
 @dataclass(frozen=True)
 class Song:
-    """Each source is the sum of its parts. A source with no part is silent throughout."""
+    """A labelled song. Each source is the sum of its parts, and is silent if it has none."""
 
     name: str
     parts: Mapping[str, tuple[Part, ...]]
@@ -47,30 +54,57 @@ class Song:
     """The parts that may repeat others, as a premix does. Loading leaves out those that do."""
 
 
-def source_of(instrument: str, sources: Sequence[str]) -> str | None:
-    """The source that holds `instrument` ("drums", "piano"): its own, or else the rest."""
-    return next((name for name in (instrument, *REST_SOURCES) if name in sources), None)
-
-
 def stem_file_song(name: str) -> str | None:
-    """The song in a file's name, if that is `SONG.stem.mp4` or `SONG.stem.m4a`."""
+    """Give the song in a file's name, if that is `SONG.stem.mp4` or `SONG.stem.m4a`."""
     song, *suffixes = name.rsplit(".", 2)
     return song if ".".join(suffixes).lower() in ("stem.mp4", "stem.m4a") else None
 
 
+def stem_name(title: str, song: str) -> str:
+    """Reduce a file's or a stream's title to its stem's name: "Song_Vocals" is "vocals"."""
+    name, song = f"_{plain_name(title)}_", f"_{plain_name(song)}_"
+    return (song in name and name.replace(song, "_", 1).strip("_")) or fold(title)
+
+
 def stem_file_parts(path: Path) -> dict[str, Part]:
-    return {name: Part(path, index) for index, name in enumerate(("mixture", *DEFAULT_SOURCES))}
+    """Give a `.stem.mp4`'s streams by the names that they carry, or else in MUSDB18's order."""
+    titles = _stream_titles(path, path.stat().st_mtime_ns) if path.is_file() else []
+    titles = [stem_name(title, str(stem_file_song(path.name))) for title in titles]
+    if len(set(titles)) < 2 or not any(map(instruments_in, titles[1:])):
+        titles = ["mixture", *DEFAULT_SOURCES]
+    parts: dict[str, Part] = {}
+    for index, title in enumerate(titles):
+        kinds = instruments_in(title)
+        name = "mixture" if kinds == {MIX} or not (index or kinds) else title
+        parts[name if name and name not in parts else f"{name} {index}"] = Part(path, index)
+    return parts
+
+
+@functools.lru_cache(maxsize=4096)
+def _stream_titles(path: Path, mtime_ns: int) -> list[str]:
+    """Read the name of each audio stream from its tags, or from Native Instruments' `stem` box."""
+    try:
+        with av.open(path, "r", "mp4", {"export_all": "1"}, metadata_errors="replace") as file:
+            box, streams = file.metadata.get("stem", ""), [s.metadata for s in file.streams.audio]
+    except av.FFmpegError:
+        return []  # decoding it will say why
+    tags = ([stream.get(key, "") for key in _TITLE_TAGS] for stream in streams)
+    titles = [next(filter(instruments_in, texts), "") for texts in tags]
+    with suppress(ValueError, LookupError, TypeError):
+        if not any(titles[1:]):
+            return ["mixture", *(str(stem["name"]) for stem in json.loads(box)["stems"])]
+    return titles
 
 
 def read_part(part: Part) -> Audio:
-    """(channels, samples) at 44.1 kHz."""
-    audio = read_standard(part.path, part.stream, whole=part.whole)
+    """Decode (channels, samples) at 44.1 kHz. A cut file is refused: it would pass for a rest."""
+    audio = read_standard(part.path, part.stream, whole=True)
     audio *= part.gain
     return audio
 
 
 def load_sources(song: Song) -> Audio:
-    """(sources, channels, samples) at 44.1 kHz. Parts start together; short ones end early."""
+    """Decode a song into (sources, channels, samples) at 44.1 kHz, without its premixes."""
     stems = np.zeros((len(song.parts), CHANNELS, 0), np.float32)
     sketches, abrupt_ends = {}, {}
     for index, parts in enumerate(song.parts.values()):
@@ -81,7 +115,7 @@ def load_sources(song: Song) -> Audio:
             stems[index, :, : audio.shape[-1]] += audio
             if song.doubtful:
                 sketches[part] = sketch(audio)
-            if _ends_abruptly(audio):
+            if audio.size and np.square(audio[:, -_END_SAMPLES:]).mean() > _ABRUPT_POWER:
                 abrupt_ends[part] = audio.shape[-1]
     if repeats := find_repeats(sketches, song.doubtful):
         for part, reason in repeats.items():
@@ -97,7 +131,3 @@ def load_sources(song: Song) -> Audio:
                 early_s,
             )
     return stems
-
-
-def _ends_abruptly(audio: Audio) -> bool:
-    return bool(audio.size and np.square(audio[:, -_END_SAMPLES:]).mean() > _ABRUPT_POWER)

@@ -9,8 +9,7 @@ from pathlib import Path
 import yaml
 
 from datasets_catalog.base.errors import DataError
-from datasets_catalog.base.user_tables import fold
-from datasets_catalog.base.user_text import read_user_text
+from datasets_catalog.base.user_text import fold, read_user_text
 from datasets_catalog.labelled.stem_names import is_part_folder
 
 logger = logging.getLogger(__name__)
@@ -25,6 +24,8 @@ _MOISESDB_TRACK_TYPES = {
     "pitched": "pitched percussion",
     "click": "click",
 }
+_YES = ("yes", "true", "1")
+_MALFORMED = (ValueError, KeyError, TypeError, AttributeError, RecursionError, yaml.YAMLError)
 _MOISESDB_STEMS = {"other_keys": "keys", "other_plucked": "other", "bowed_strings": "strings"}
 
 
@@ -40,14 +41,10 @@ class Metadata:
     """Whether its instruments are heard in each other's stems."""
 
 
-def group_by_song(folder: Path, files: Sequence[Path]) -> dict[Path, list[Path]]:
-    """The audio files below `folder` by their song's folder. Files beside songs are in none."""
-    return dict(_songs(folder, files, is_root=True))
-
-
-def _songs(
-    folder: Path, files: Sequence[Path], is_root: bool = False
+def group_by_song(
+    folder: Path, files: Sequence[Path], is_root: bool = True
 ) -> Iterator[tuple[Path, list[Path]]]:
+    """Yield each song's folder below `folder` with its files. Files beside songs are in none."""
     children: dict[str, list[Path]] = {}
     for path in files:
         if path.parent != folder:
@@ -62,10 +59,11 @@ def _songs(
         yield folder, list(files)
     else:
         for name, below in children.items():
-            yield from _songs(folder / name, below)
+            yield from group_by_song(folder / name, below, is_root=False)
 
 
 def read_metadata(song: Path) -> Metadata:
+    """Read the MoisesDB or MedleyDB file in a song's folder. Without one, nothing is known."""
     found = (path for path in sorted(song.glob(_MEDLEYDB_FILES)) if not path.name.startswith("._"))
     path = next(found, song / _MOISESDB_FILE)
     if not path.is_file():
@@ -73,20 +71,13 @@ def read_metadata(song: Path) -> Metadata:
     try:
         text = read_user_text(path)
         return _moisesdb(text) if path.name == _MOISESDB_FILE else _medleydb(text)
-    except (
-        DataError,
-        ValueError,
-        KeyError,
-        TypeError,
-        AttributeError,
-        RecursionError,
-        yaml.YAMLError,
-    ):
+    except (DataError, *_MALFORMED):
         logger.warning("%s is not MoisesDB or MedleyDB metadata: file names are used.", path)
         return Metadata()
 
 
 def _moisesdb(text: str) -> Metadata:
+    """Parse MoisesDB's `data.json`. The song has bleed if any of its tracks has."""
     record = json.loads(text)
     instruments = {
         fold(f"{track['id']}.{track['extension']}"): _MOISESDB_TRACK_TYPES.get(
@@ -97,11 +88,12 @@ def _moisesdb(text: str) -> Metadata:
         for track in stem["tracks"]
     }
     title = " - ".join(record[key] for key in ("artist", "song") if record.get(key))
-    return Metadata(title or None, instruments)
+    flags = (track.get("has_bleed") for stem in record["stems"] for track in stem["tracks"])
+    return Metadata(title or None, instruments, any(str(flag).lower() in _YES for flag in flags))
 
 
 def _medleydb(text: str) -> Metadata:
-    """Each stem is a mix of its raw tracks, so those are marked as not to be added again."""
+    """Parse MedleyDB's YAML. Its raw tracks are marked as mixes, since the stems hold them."""
     # This loader gives only text, lists and tables: no tag can fail, and no merge key multiply.
     record, instruments = yaml.load(text, yaml.BaseLoader), {}
     for stem in record["stems"].values():
@@ -109,4 +101,4 @@ def _medleydb(text: str) -> Metadata:
         instruments[fold(stem["filename"])] = names if isinstance(names, str) else " ".join(names)
         if isinstance(raws := stem.get("raw"), dict):
             instruments |= {fold(raw["filename"]): "mix" for raw in raws.values()}
-    return Metadata(None, instruments, record.get("has_bleed", "").lower() in ("yes", "true"))
+    return Metadata(None, instruments, record.get("has_bleed", "").lower() in _YES)

@@ -5,7 +5,7 @@ import functools
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -14,7 +14,7 @@ from datasets_catalog.labelled.stem_words import BACKING, CLICK, MIX
 
 Words: TypeAlias = tuple[str, ...]
 
-_MACHINES = ("303", "707", "808", "909")
+_CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
 _LONGEST_PHRASE = 3
 _LONGEST_COMPOUND = 40
 _NAMED = 0
@@ -29,22 +29,18 @@ class Term:
     rank: int
 
 
-def _index(tiers: Sequence[Mapping[str, str]]) -> dict[str, Term]:
-    return {
-        entry.replace("+", ""): Term(entry.replace("+", " "), instrument, rank)
-        for rank, tier in enumerate(tiers)
-        for instrument, entries in tier.items()
-        for entry in _plain(entries).split()
-    }
-
-
-def _plain(text: str) -> str:
+def _unaccented(text: str) -> str:
     letters = unicodedata.normalize("NFKD", text.replace("œ", "oe").replace("ß", "ss"))
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
 _TIERS = (stem_words.NAMES, *stem_words.KINDS, *stem_words.HINTS, stem_words.ALONE)
-_TERMS = _index(_TIERS)
+_TERMS = {
+    entry.replace("+", ""): Term(entry.replace("+", " "), instrument, rank)
+    for rank, tier in enumerate(_TIERS)
+    for instrument, entries in tier.items()
+    for entry in _unaccented(entries).split()
+}
 _ALONE = len(_TIERS) - 1
 _QUALIFIERS = frozenset(stem_words.QUALIFIERS.split())
 _CONTAINERS = frozenset(stem_words.CONTAINERS.split())
@@ -52,25 +48,24 @@ _VOCABULARY = frozenset(_TERMS) | _QUALIFIERS
 _LONG_WORDS = sorted(word for word in _TERMS if len(word) >= 7)
 
 
+def plain_name(name: str) -> str:
+    """Spell a name in lower case, without accents, and with underscores between its words."""
+    return "_".join(re.findall(r"[^\s_()-]+", _unaccented(name).casefold()))
+
+
 def split_words(name: str) -> Words:
-    """ "03_ElecGtr1DT" as ("elec", "gtr", "dt"). Numbers go, except those of drum machines."""
+    """Split "03_ElecGtr1DT" into ("elec", "gtr", "dt"). Only drum machines' numbers stay."""
     words: list[str] = []
-    for run in re.findall(r"\d+|[^\W\d_]+", re.sub(r"[+&]", " and ", _plain(name))):
-        if not run.isdigit():
-            words += _split_camel_case(run)
-        elif run in _MACHINES:
-            words.append(run)
+    for run in re.findall(r"\d+|[^\W\d_]+", re.sub(r"[+&]", " and ", _unaccented(name))):
+        if _listed(run.casefold()):  # "BVs", "HiHat" and "808" stay whole
+            words.append(run.casefold())
+        elif not run.isdigit():
+            words += _CAMEL_CASE.sub(" ", run).casefold().split()
     return tuple(words)
 
 
-def _split_camel_case(run: str) -> list[str]:
-    if _listed(run.casefold()):  # "BVs", "OHs", "HiHat"
-        return [run.casefold()]
-    return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", run).casefold().split()
-
-
 def _listed(word: str) -> str | None:
-    """The vocabulary's spelling of a word, which may be in the plural or spell ä as ae."""
+    """Give the vocabulary's spelling of a word, which may be in the plural or spell ä as ae."""
     forms = (word, word.removesuffix("s"), re.sub(r"(?<=[shxrnz])es$", "", word))
     for form in (*forms, re.sub(r"(?<=[aou])e", "", word)):
         if form in _VOCABULARY and (form == word or len(form) > 1):
@@ -80,7 +75,7 @@ def _listed(word: str) -> str | None:
 
 @functools.lru_cache(maxsize=4096)
 def _split_compound(word: str) -> Words | None:
-    """A word as listed words with nothing left over, so that "tomato" holds no tom."""
+    """Split a word into listed words with nothing left over, so that "tomato" holds no tom."""
     if listed := _listed(word):
         return (listed,)
     if len(word) > _LONGEST_COMPOUND:
@@ -96,7 +91,7 @@ def _split_compound(word: str) -> Words | None:
 
 
 def _spell_out(word: str) -> Words:
-    """A word as the vocabulary has it: split, cut to its head ("Westerngitarre") or corrected."""
+    """Turn a word into listed ones: split, cut to its head ("Westerngitarre") or corrected."""
     if pieces := _split_compound(word):
         return pieces
     if not 8 <= len(word) <= _LONGEST_COMPOUND:
@@ -108,7 +103,7 @@ def _spell_out(word: str) -> Words:
 
 
 def _scan(words: Words) -> tuple[list[Term], list[str]]:
-    """The terms in a name, longest phrase first, and the words that are not in the vocabulary."""
+    """Find the terms in a name, longest phrase first, and the words that are not listed."""
     rest = [piece for word in words for piece in _spell_out(word)]
     terms, unknown = [], []
     while rest:
@@ -126,7 +121,7 @@ def _scan(words: Words) -> tuple[list[Term], list[str]]:
 
 
 def deciding_terms(words: Words, folder_words: Words = ()) -> list[Term]:
-    """The strongest terms in a file's name. Several may disagree; none means no rule covers it.
+    """Find the strongest terms in a file's name. They may disagree, and there may be none.
 
     The sub-folders that the file is in count too, unless its own name names an instrument.
     """
@@ -141,67 +136,42 @@ def deciding_terms(words: Words, folder_words: Words = ()) -> list[Term]:
     return terms
 
 
-def named_instrument(text: str) -> Term | None:
-    """The term that `text` is, with nothing else beside it: for a source that a user typed."""
-    words = split_words(text)
-    if not all(_split_compound(word) for word in words):
-        return None
-    terms = deciding_terms(words)
-    return terms[0] if len({term.instrument for term in terms}) == 1 else None
-
-
-def lineage(term: Term) -> Words:
-    """What a term may be called as a source, narrowest first: rhodes, piano, keys."""
-    family = stem_words.FAMILIES.get(term.instrument, term.instrument)
-    return (term.text, f"{term.text}s", term.instrument, f"{term.instrument}s", family)
-
-
 def is_part_folder(name: str, parent_name: str) -> bool:
-    """Whether a folder is named as a part of a song is ("Drums", "Audio Files"), not as a song."""
-    words = _without_titles(split_words(name), _titles([parent_name]))
+    """Tell whether a folder is named as a part of a song ("Drums", "Audio Files")."""
+    words = without_titles(name, [parent_name])
     terms, unknown = _scan(words)
     is_container = bool(words) and all(_listed(word) in _CONTAINERS for word in words)
     # "Track 1" is a song.
     return not unknown and (bool(terms) or (is_container and words != ("track",)))
 
 
-def without_song_name(names: Sequence[str], song_names: Iterable[str]) -> list[Words]:
-    """The words of each of a song's files, without the song's and the artist's name.
+def without_song_name(names: Sequence[str], song_names: Sequence[str]) -> list[Words]:
+    """Split the names of a song's files into words, without the song's and the artist's name.
 
     Those are known from `song_names` ("Artist - Title"), and as what all files start or end with.
     """
-    titles = _titles(song_names)
-    files = [_without_titles(split_words(name), titles) for name in names]
-    files = _without_shared_start(files)
+    files = _without_shared_start([without_titles(name, song_names) for name in names])
     return [words[::-1] for words in _without_shared_start([w[::-1] for w in files], step=-1)]
 
 
-def without_titles(name: str, song_names: Iterable[str]) -> Words:
-    """The words of one name, without the song's and the artist's."""
-    return _without_titles(split_words(name), _titles(song_names))
+def without_titles(name: str, song_names: Sequence[str]) -> Words:
+    """Split one name into words, and drop those of its song's and artist's names.
 
-
-def _titles(song_names: Iterable[str]) -> list[str]:
-    """Whole names and their fields, each run together, longest first."""
-    fields = [
-        field for name in song_names for field in (name, *re.split(r"\s[-–—]\s|[_()\[\]]", name))
-    ]
-    titles = {"".join(split_words(field)) for field in fields} - {""}
-    return sorted(titles, key=lambda title: (-len(title), title))
-
-
-def _without_titles(words: Words, titles: Sequence[str]) -> Words:
-    """Each title goes once, so that the song "Bass" keeps the second word of "Bass_Bass"."""
-    for title in titles:
-        spans = ((i, j) for i in range(len(words)) for j in range(i + 1, len(words) + 1))
+    Each title goes once, so that the song "Bass" keeps the second word of "Bass_Bass".
+    """
+    fields = (f for song in song_names for f in (song, *re.split(r"\s[-–—]\s|[_()\[\]]", song)))
+    titles, words = {"".join(split_words(field)) for field in fields}, split_words(name)
+    for title in sorted(titles, key=lambda title: (-len(title), title)):
+        spans = itertools.combinations(range(len(words) + 1), 2)
         if span := next(((i, j) for i, j in spans if "".join(words[i:j]) == title), None):
             words = words[: span[0]] + words[span[1] :]
     return words
 
 
 def _without_shared_start(files: list[Words], step: int = 1) -> list[Words]:
-    """Drop what all stems start with. With `step` -1, the words are given in reverse."""
-    stems = [words for words in files if words and not _is_no_stem(words[::step])]
+    """Drop the words that all stems start with. With `step` -1, the words come in reverse."""
+    kinds = {words: {term.instrument for term in deciding_terms(words[::step])} for words in files}
+    stems = [words for words in files if words and kinds[words].isdisjoint((MIX, CLICK, BACKING))]
     if len(set(stems)) < 2:
         return files
     columns = itertools.takewhile(lambda column: len(set(column)) == 1, zip(*stems, strict=False))
@@ -209,7 +179,7 @@ def _without_shared_start(files: list[Words], step: int = 1) -> list[Words]:
     remainders = [words[len(shared) :][::step] for words in stems]
     # In "Gtr L" and "Gtr R", or "Bass Drum" and "Bass Guitar", the shared word is no title.
     if not any(any(_scan(words)) for words in remainders) or (
-        len(shared) == 1 and all(_is_phrase(words[:2][::step]) for words in stems)
+        len(shared) == 1 and all(_listed("".join(words[:2][::step])) for words in stems)
     ):
         return files
     # Nor is it in "Vox" and "Vox Tom", or in "Synth Lead" and "Synth Pad".
@@ -218,11 +188,3 @@ def _without_shared_start(files: list[Words], step: int = 1) -> list[Words]:
         if not all(remainders) or (is_needed and terms[0].rank != _NAMED):
             return files
     return [words[len(shared) :] if words[: len(shared)] == shared else words for words in files]
-
-
-def _is_phrase(words: Words) -> bool:
-    return _listed("".join(words)) is not None
-
-
-def _is_no_stem(words: Words) -> bool:
-    return any(term.instrument in (MIX, CLICK, BACKING) for term in deciding_terms(words))

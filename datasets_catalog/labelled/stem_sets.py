@@ -1,5 +1,6 @@
 """A stem set: songs as raw instrument files, assigned to sources by their names."""
 
+import fnmatch
 import logging
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -11,14 +12,20 @@ import numpy as np
 
 from datasets_catalog.audio.decoding import AudioReader, reblock
 from datasets_catalog.audio.listing import find_audio_files
-from datasets_catalog.base.errors import AudioError, DataError
+from datasets_catalog.base.errors import AudioError, DataError, did_you_mean
 from datasets_catalog.base.files import printable
 from datasets_catalog.base.progress import track
 from datasets_catalog.base.units import Audio, to_samples
-from datasets_catalog.base.user_tables import fold
+from datasets_catalog.base.user_text import PATH_TITLES, SOURCE_TITLES, Row, fold, read_table
 from datasets_catalog.labelled.premixes import find_repeats, sketch
-from datasets_catalog.labelled.songs import REST_SOURCES, Part, Song, read_part, source_of
-from datasets_catalog.labelled.source_names import own_source
+from datasets_catalog.labelled.songs import Part, Song, read_part
+from datasets_catalog.labelled.sources import (
+    REST_SOURCES,
+    rest_of,
+    source_of,
+    term_source,
+    typed_source,
+)
 from datasets_catalog.labelled.stem_layouts import group_by_song, read_metadata
 from datasets_catalog.labelled.stem_names import (
     Term,
@@ -27,14 +34,16 @@ from datasets_catalog.labelled.stem_names import (
     without_song_name,
     without_titles,
 )
-from datasets_catalog.labelled.stem_overrides import OVERRIDES_NAME, overrides_file, read_overrides
 from datasets_catalog.labelled.stem_words import AMBIENCE, BACKING, CLICK, MIX, OVERHEADS, ROOM
 
 logger = logging.getLogger(__name__)
 
 _EXPECTED = "a stem set has one folder per song, with a file per instrument (Song/01_Kick.wav)"
-_BLEED = "its song has bleed, says MedleyDB's has_bleed"
+_BLEED = "its song has bleed, says has_bleed in its metadata"
 _OVERRIDDEN = "overrides file"
+_OVERRIDES_NAME = "overrides.csv"
+_OVERRIDES_COLUMNS = {"path": (*PATH_TITLES, "pattern", "name"), "source": SOURCE_TITLES}
+_IGNORE = ("ignore", "skip", "none", "exclude")
 _OPENING_SAMPLES = to_samples(15)
 
 
@@ -53,7 +62,7 @@ class Stem:
 def find_stem_songs(
     folder: Path, sources: Sequence[str], overrides: Path | None = None
 ) -> list[Song]:
-    """The songs in `folder` whose every file is settled. One warning lists the other files."""
+    """Find the songs of a stem set whose every file is settled, and warn of the others."""
     stems = assign_stems(folder, sources, overrides)
     unsettled = {stem.song for stem in stems if not stem.settled}
     parts: dict[str, dict[str, tuple[Part, ...]]] = {}
@@ -63,9 +72,7 @@ def find_stem_songs(
             parts[stem.song][stem.source] += (Part(stem.path),)
     advice = how_to_settle(stems, folder, sources, overrides) if unsettled else ""
     if bleeding := sorted({str(stem.song) for stem in stems if stem.reason == _BLEED}):
-        advice = (
-            f"Left out, as MedleyDB's has_bleed is set: {', '.join(bleeding)}. {advice}".strip()
-        )
+        advice = f"Left out, as has_bleed is set: {', '.join(bleeding)}. {advice}".strip()
     if not parts:
         raise DataError(f"{folder} has no usable song: {_EXPECTED}. {advice}".strip())
     if advice:
@@ -80,21 +87,21 @@ def find_stem_songs(
 def assign_stems(
     folder: Path, sources: Sequence[str], overrides: Path | None = None, listen: bool = False
 ) -> list[Stem]:
-    """Every audio file below `folder`, with its source or the reason that it has none.
+    """List every audio file below `folder`, with its source or the reason that it has none.
 
     Premixes among the files that have a source show only with `listen`, which reads all audio.
     Loading a song finds them in any case.
     """
     try:
         files = find_audio_files(folder)
-        overrides = overrides_file(folder, overrides)
+        overrides = overrides or _overrides_in(folder)
     except OSError as error:
         reason = str(error.strerror).lower()
         raise DataError(f"Cannot list {error.filename} ({reason}): {_EXPECTED}.") from error
     if not files:
         raise DataError(f"{folder} holds no audio file: {_EXPECTED}.")
-    chosen = read_overrides(overrides, folder, files, sources) if overrides else {}
-    songs = group_by_song(folder, files)
+    chosen = _read_overrides(overrides, folder, files, sources) if overrides else {}
+    songs = dict(group_by_song(folder, files))
     metadata = {song: read_metadata(song) for song in songs}
     title_counts = Counter(found.title for found in metadata.values())
     stems = {path: Stem(path, None, None, "not in a song's folder") for path in files}
@@ -138,6 +145,7 @@ def _without_premixes(stems: list[Stem], listen: bool) -> list[Stem]:
 
 
 def _opening(path: Path) -> Audio:
+    """Decode the first 15 s of a file as 44.1 kHz stereo."""
     with AudioReader(path) as reader:
         return next(reblock(reader.standard_blocks(), _OPENING_SAMPLES), np.zeros((2, 0), "f"))
 
@@ -145,11 +153,9 @@ def _opening(path: Path) -> Audio:
 def how_to_settle(
     stems: Sequence[Stem], folder: Path, sources: Sequence[str], overrides: Path | None
 ) -> str:
-    """A message that lists the unsettled files, and says what to write where."""
+    """Compose the message that lists the unsettled files, and says what to write where."""
     unsettled = [stem for stem in stems if not stem.settled]
-    file = overrides_file(folder, overrides) or (
-        f"{folder / OVERRIDES_NAME} (or in a file elsewhere, given as the overrides file)"
-    )
+    file = overrides or _overrides_in(folder) or folder / _OVERRIDES_NAME
     return (
         f"{len({stem.song for stem in unsettled})} song(s) are left out, as the source of these "
         f"files is not clear from their names. Give each a row of `path,source` in {file}, with "
@@ -160,6 +166,7 @@ def how_to_settle(
 def _terms_of_files(
     song: Path, paths: Sequence[Path], song_names: Sequence[str], instruments: Mapping[str, str]
 ) -> dict[Path, list[Term]]:
+    """Find each file's deciding terms in the song's metadata, or else in the file's name."""
     terms = {}
     own_words = without_song_name([path.stem for path in paths], song_names)
     for path, words in zip(paths, own_words, strict=True):
@@ -177,6 +184,7 @@ def _assign_song(
     chosen: Mapping[Path, str | None],
     sources: Sequence[str],
 ) -> list[Stem]:
+    """Give each file of one song the source that the user chose, or that its terms mean."""
     played = {t.instrument for path in terms if path not in chosen for t in terms[path]}
     played |= {term.text for found in terms.values() for term in found if term.text in OVERHEADS}
     played |= {source for path in terms if (source := chosen.get(path))}
@@ -191,7 +199,7 @@ def _assign_song(
 def _decide(
     terms: Sequence[Term], played: set[str], sources: Sequence[str]
 ) -> tuple[str | None, str, bool]:
-    """A file's source, the reason, and whether that is settled. `played` is its whole song's."""
+    """Give a file's source, the reason, and whether that is settled. `played` is its song's."""
     instruments = {term.instrument for term in terms}
     words = ", ".join(dict.fromkeys(term.text for term in terms))
     if not terms:
@@ -202,29 +210,66 @@ def _decide(
         if instruments <= {MIX, BACKING}:
             return None, "a mix, or already part of another file", True
         return None, f"may be a stem or a mix: {words}", False
-    if instruments == {BACKING}:
-        return _decide_backing(played, sources)
+    if instruments == {BACKING}:  # it repeats the other stems, unless there are only vocals
+        if played - {BACKING, MIX, CLICK, "vocals"}:
+            return None, "a mix of the instruments", True
+        if set(sources) <= {"vocals", *REST_SOURCES}:
+            return rest_of(sources), "the accompaniment", True
+        return None, "holds several sources, which have no files of their own", False
     if instruments <= {ROOM, AMBIENCE}:
         if instruments == {AMBIENCE} and played.isdisjoint(OVERHEADS):
             return None, "may be the drums' room or an effect", False
         if "drums" not in played:
             return None, "a room microphone in a song without drums", False
         return source_of("drums", sources), "a room microphone beside drums", True
-    found = {
-        own_source(term, sources) or source_of(term.instrument, sources)
-        for term in terms
-        if term.instrument != BACKING
-    }
+    found = {term_source(t, sources) or rest_of(sources) for t in terms if t.instrument != BACKING}
     if len(found) > 1:
         return None, f"names several sources: {words}", False
     source = found.pop()
     return source, words if source else f"{words}: not among the sources", True
 
 
-def _decide_backing(played: set[str], sources: Sequence[str]) -> tuple[str | None, str, bool]:
-    """An instrumental repeats the other stems, unless it is all there is beside the vocals."""
-    if played - {BACKING, MIX, CLICK, "vocals"}:
-        return None, "a mix of the instruments", True
-    if set(sources) <= {"vocals", *REST_SOURCES}:
-        return source_of(BACKING, sources), "the accompaniment", True
-    return None, "holds several sources, which have no files of their own", False
+def _overrides_in(folder: Path) -> Path | None:
+    """Find a stem set's own `overrides.csv`, in any letter case."""
+    return next((p for p in sorted(folder.iterdir()) if p.name.lower() == _OVERRIDES_NAME), None)
+
+
+def _read_overrides(
+    path: Path, folder: Path, files: Sequence[Path], sources: Sequence[str]
+) -> dict[Path, str | None]:
+    """Read the source that the user gave each file, which is None for one to leave out.
+
+    A row that names a file outranks a pattern. Rows of the same standing must agree.
+    """
+    keys = {file: fold(file.absolute().as_posix()) for file in files}
+    root, claims = fold(folder.absolute().as_posix()), []
+    for row in read_table(path, _OVERRIDES_COLUMNS):
+        name, text = row.cells["path"], row.cells["source"]
+        if (source := typed_source(text, sources)) is None and fold(text) not in _IGNORE:
+            raise row.error(
+                f"the source of {name!r} is {repr(text) if text else 'missing'}; it must be one "
+                f"of {', '.join(sources)} or ignore.{did_you_mean(text, [*sources, 'ignore'])}"
+            )
+        standing, found = _files_named(name, root, keys)
+        if not found:
+            logger.warning("%s: %r matches no audio file in %s.", row.place, name, folder)
+        claims += [(standing, file, source, row) for file in found]
+    best: dict[Path, tuple[int, str | None, Row]] = {}
+    for standing, file, source, row in sorted(claims, key=lambda claim: -claim[0]):
+        highest, chosen, first = best.setdefault(file, (standing, source, row))
+        if standing == highest and source != chosen:
+            raise row.error(
+                f"{file.name} is given another source on line {first.line}. Remove one of the two."
+            )
+    return {file: source for file, (_, source, _) in best.items()}
+
+
+def _files_named(text: str, root: str, keys: Mapping[Path, str]) -> tuple[int, list[Path]]:
+    """Find the files that an override names, and how: 2 in full, 1 by name, 0 by a pattern."""
+    name = fold(text).replace("\\", "/").removeprefix("./")
+    if found := [file for file, key in keys.items() if key in (name, f"{root}/{name}")]:
+        return 2, found
+    if found := [file for file, key in keys.items() if key.endswith(f"/{name}")]:
+        return 1, found
+    pattern = "*/" + name.replace("[", "[[]")  # brackets are common in names
+    return 0, [file for file, key in keys.items() if fnmatch.fnmatchcase(key[len(root) :], pattern)]

@@ -12,6 +12,7 @@ AMBIENCE = "ambience"
 
 FAMILIES = {
     "percussion": "drums",
+    ROOM: "drums",
     "piano": "keys",
     "organ": "keys",
     "synth": "keys",
@@ -161,10 +162,12 @@ QUALIFIERS = """
 CONTAINERS = "stem track audio file wav multitrack export raw dry wet bounce"
 """What a song's sub-folders are called, apart from instruments."""
 
-WHOLE_SOURCES = """
-    vox voice singing gesang voix chant voz voce schlagzeug batterie bateria batteria basse bajo
-    basso
-"""
+SYNONYMS = {
+    "vocals": "vocal vox voice voices singing gesang voix chant voz voces voce",
+    "drums": "drum schlagzeug batterie bateria batteria",
+    "bass": "basse bajo basso",
+    BACKING: "instrumental instrum inst no_vocals no_vocal",
+}
 """Other names for a whole source. "No kick" does not say that the drums rest; "no vox" will do."""
 
 OVERHEADS = ("overhead", "ovh", "oh", "ohl", "ohr", "panoramici")

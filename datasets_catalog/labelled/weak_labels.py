@@ -3,26 +3,29 @@
 import logging
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
+from datasets_catalog.audio.decoding import AudioReader
+from datasets_catalog.audio.listing import is_audio_name
 from datasets_catalog.base.errors import AudioError, DataError, did_you_mean
 from datasets_catalog.base.units import Seconds
-from datasets_catalog.base.user_tables import (
+from datasets_catalog.base.user_text import (
     PATH_TITLES,
     SOURCE_TITLES,
     Row,
     fold,
     read_table,
+    read_user_text,
     trim,
 )
-from datasets_catalog.base.user_text import read_user_text
-from datasets_catalog.labelled.source_names import typed_source
+from datasets_catalog.labelled.sources import typed_source
 
 logger = logging.getLogger(__name__)
 
-_TABLE_SUFFIXES = (".csv", ".tsv")
 _COLUMNS = {
     "path": PATH_TITLES,
     "source": SOURCE_TITLES,
@@ -44,7 +47,7 @@ _STATED = re.compile(r"(.+?)[ :=]+(\S+)")
 
 @dataclass(frozen=True)
 class WeakLabel:
-    """`source` plays, or rests, from `start_s` to `end_s` of the file `audio`."""
+    """A statement that `source` plays, or rests, from `start_s` to `end_s` of the file `audio`."""
 
     audio: Path
     source: str
@@ -54,10 +57,10 @@ class WeakLabel:
 
 
 def read_weak_labels(path: Path, sources: Sequence[str]) -> list[WeakLabel]:
-    """The labels in a CSV, an Audacity label file or a folder of them, each once, as written."""
+    """Read the distinct labels in a CSV, an Audacity label file or a folder of them."""
     rows: dict[WeakLabel, Row] = {}
     for file in label_files(path):
-        read = _read_audacity if _is_audacity(file) else _read_csv
+        read = _read_audacity if _kind(file) == "audacity" else _read_csv
         for label, row in read(file, sources):
             rows.setdefault(label, row)
     if not rows:
@@ -70,7 +73,7 @@ def read_weak_labels(path: Path, sources: Sequence[str]) -> list[WeakLabel]:
 
 
 def label_files(path: Path) -> list[Path]:
-    """The files that `read_weak_labels` reads. In a folder, text that is no labels is left out."""
+    """List the files that `read_weak_labels` reads, which in a folder are those with labels."""
     if not path.exists():
         raise DataError(f"{path} does not exist: give a file of weak labels, or a folder of them.")
     if not path.is_dir():
@@ -80,26 +83,31 @@ def label_files(path: Path) -> list[Path]:
         for file in sorted(path.rglob("*"))
         if file.is_file()
         and not any(part.startswith(".") for part in file.relative_to(path).parts)
-        and (file.suffix.lower() in _TABLE_SUFFIXES or _is_label_text(file))
+        and _holds_labels(file)
     ]
 
 
-def _is_label_text(file: Path) -> bool:
-    if file.suffix.lower() != ".txt":
-        return False
+def _holds_labels(file: Path) -> bool:
+    """Tell whether a file in a folder of labels is one: any table, or text that reads as labels."""
     try:
-        return _is_audacity(file) or any(map(_is_header, _head(file)))
+        suffix = file.suffix.lower()
+        return suffix in (".csv", ".tsv") or (suffix == ".txt" and _kind(file) is not None)
     except DataError as error:
         logger.warning("Passed over: %s", error)
         return False
 
 
-def _head(file: Path) -> list[str]:
-    return [_spaced(line) for line in read_user_text(file).split("\n") if line.strip()][:30]
+def _kind(file: Path) -> Literal["table", "audacity"] | None:
+    """Tell from a file's first lines which of the two forms of labels it holds, if either."""
+    lines = [_spaced(line) for line in read_user_text(file).split("\n") if line.strip()][:30]
+    has_header = any({"source", "present"} <= set(re.findall(r"\w+", line)) for line in lines)
+    if has_header or file.suffix.lower() == ".csv":
+        return "table"
+    return "audacity" if any(map(_AUDACITY_LINE.fullmatch, lines)) else None
 
 
 def _spaced(line: str) -> str:
-    """A line's cells with spaces between them, even if a spreadsheet chose the separator."""
+    """Join a line's cells with spaces, in lower case, whichever separator it was saved with."""
     separator = next((mark for mark in "\t;" if mark in line[:30]), None)
     if separator is None and re.match(r"[\d.:]+,[\d.:]+,\s*\"?[^\W\d]", line):
         separator = ","
@@ -107,20 +115,10 @@ def _spaced(line: str) -> str:
     return fold(" ".join(trim(cell) for cell in cells))
 
 
-def _is_header(line: str) -> bool:
-    return {"source", "present"} <= set(re.findall(r"\w+", fold(line)))
-
-
-def _is_audacity(file: Path) -> bool:
-    if file.suffix.lower() == ".csv":
-        return False
-    lines = _head(file)
-    return any(map(_AUDACITY_LINE.fullmatch, lines)) and not any(map(_is_header, lines))
-
-
 def _read_csv(file: Path, sources: Sequence[str]) -> Iterator[tuple[WeakLabel, Row]]:
-    rows = read_table(file, _COLUMNS, exists=lambda name: bool(_find_audio(file.parent, name)))
-    span = _span_reader(rows)
+    """Yield each label of a table, with its row."""
+    rows = read_table(file, _COLUMNS)
+    decimal_mark = _decimal_mark(rows)
     found = {name: _find_audio(file.parent, name) for name in {row.cells["path"] for row in rows}}
     for row in rows:
         if empty := [name for name, cell in row.cells.items() if not cell]:
@@ -131,14 +129,17 @@ def _read_csv(file: Path, sources: Sequence[str]) -> Iterator[tuple[WeakLabel, R
                 f"there is no audio file {name!r}. A relative path starts at {file.parent}."
             )
         if (source := typed_source(source_text, sources)) is None:
-            raise _unknown_source(row, source_text, sources)
+            raise row.error(
+                f"{source_text!r} is not one of the sources ({', '.join(sources)})."
+                + did_you_mean(source_text, sources)
+            )
         if (present := _PRESENCE.get(fold(presence))) is None:
             raise row.error(f"present is {presence!r}: write yes or no (or 1 or 0).")
-        yield WeakLabel(audio, source, *span(row, audio), present), row
+        yield WeakLabel(audio, source, *_span(row, audio, decimal_mark), present), row
 
 
 def _find_audio(folder: Path, name: str) -> Path | None:
-    """The file as named, or as Windows and macOS would find it: in any case or Unicode form."""
+    """Find a file as Windows and macOS would: in any letter case or Unicode form."""
     try:
         if (folder / name).is_file():
             return (folder / name).resolve()
@@ -154,21 +155,23 @@ def _find_audio(folder: Path, name: str) -> Path | None:
 
 
 def _read_audacity(file: Path, sources: Sequence[str]) -> Iterator[tuple[WeakLabel, Row]]:
+    """Yield each label of an Audacity file, with its line, and warn of those about no source."""
     audio = _audio_beside(file)
     rows = list(_audacity_rows(file))
-    span = _span_reader(rows)
+    decimal_mark = _decimal_mark(rows)
     unrelated = []
     for row in rows:
         statements = _statements(row, sources)
         if not statements:
             unrelated.append(f"{row.cells['label']!r} (line {row.line})")
         for source, present in statements:
-            yield WeakLabel(audio, source, *span(row, audio), present), row
+            yield WeakLabel(audio, source, *_span(row, audio, decimal_mark), present), row
     if unrelated:
         logger.warning("%s: passed over labels that name no source: %s", file, ", ".join(unrelated))
 
 
 def _audacity_rows(file: Path) -> Iterator[Row]:
+    """Yield the start, end and text of each line of an Audacity label file."""
     for line, raw in enumerate(read_user_text(file).split("\n"), start=1):
         text = _spaced(raw)
         if match := _AUDACITY_LINE.fullmatch(text):
@@ -183,9 +186,7 @@ def _audacity_rows(file: Path) -> Iterator[Row]:
 
 
 def _audio_beside(file: Path) -> Path:
-    """Song.txt belongs to Song.mp3, and so does Song.mp3.txt."""
-    from datasets_catalog.audio.listing import is_audio_name
-
+    """Find an Audacity file's audio: Song.txt and Song.mp3.txt both belong to Song.mp3."""
     audio = [path for path in sorted(file.parent.iterdir()) if is_audio_name(path.name)]
     found = [path for path in audio if fold(file.stem) in (fold(path.stem), fold(path.name))]
     if not found:
@@ -202,7 +203,7 @@ def _audio_beside(file: Path) -> Path:
 
 
 def _statements(row: Row, sources: Sequence[str]) -> list[tuple[str, bool]]:
-    """What a label such as "no drums, no bass" says. One about something else says nothing."""
+    """Parse a label such as "no drums, no bass" into pairs of a source and its presence."""
     label = fold(row.cells["label"])
     clauses = [part.strip(" .") for part in re.split(r"[,;+&/]|\band\b", label) if part.strip(" .")]
     read = [_statement(clause, sources) for clause in clauses]
@@ -226,6 +227,7 @@ def _statements(row: Row, sources: Sequence[str]) -> list[tuple[str, bool]]:
 
 
 def _statement(clause: str, sources: Sequence[str]) -> tuple[str, bool] | None:
+    """Parse one clause, such as "no drums" or "bass: absent", unless it names no source."""
     readings = []
     for text in (clause, clause.replace("_", " ")):
         if negated := _NEGATED.fullmatch(text):
@@ -239,36 +241,33 @@ def _statement(clause: str, sources: Sequence[str]) -> tuple[str, bool] | None:
     return None
 
 
-def _unknown_source(row: Row, text: str, sources: Sequence[str]) -> DataError:
-    return row.error(
-        f"{text!r} is not one of the sources ({', '.join(sources)}).{did_you_mean(text, sources)}"
-    )
-
-
-def _span_reader(rows: Sequence[Row]) -> Callable[[Row, Path], tuple[Seconds, Seconds]]:
-    """A reader of one file's times. Its other times tell whether a comma is its decimal mark."""
+def _decimal_mark(rows: Sequence[Row]) -> str:
+    """Tell from all the times in a file whether its decimal mark is a comma or a point."""
     times = [row.cells[column] for row in rows for column in ("start", "end")]
-    decimal_mark = "," if any("," in t and not _GROUPED.fullmatch(t) for t in times) else "."
+    return "," if any("," in time and not _GROUPED.fullmatch(time) for time in times) else "."
 
-    def span(row: Row, audio: Path) -> tuple[Seconds, Seconds]:
-        start_s, end_s = (_seconds(row, column, decimal_mark) for column in ("start", "end"))
-        if end_s <= start_s:
-            raise row.error(
-                f"the end, {row.cells['end']}, is not after the start, {row.cells['start']}. "
-                "A label needs a stretch of time."
-            )
-        # A spreadsheet takes 1:30 for half past one, and saves it as 01:30:00.
-        if re.fullmatch(r"\d+:\d\d:00", row.cells["end"]) and _is_past_the_end(end_s, audio):
-            raise row.error(
-                f"{row.cells['end']} is hours, minutes and seconds, which is past the end of "
-                f"{audio.name}. If a spreadsheet made it from m:ss, write the times in seconds."
-            )
-        return start_s, end_s
 
-    return span
+def _span(row: Row, audio: Path, decimal_mark: str) -> tuple[Seconds, Seconds]:
+    """Read a label's start and end, and refuse times that a spreadsheet has turned into hours."""
+    start_s, end_s = (_seconds(row, column, decimal_mark) for column in ("start", "end"))
+    if end_s <= start_s:
+        raise row.error(
+            f"the end, {row.cells['end']}, is not after the start, {row.cells['start']}. "
+            "A label needs a stretch of time."
+        )
+    if re.fullmatch(r"\d+:\d\d:00", row.cells["end"]):  # a spreadsheet saves 1:30 as 01:30:00
+        with suppress(AudioError), AudioReader(audio) as reader:
+            # A header's length is an estimate, and the mistake in question is sixtyfold.
+            if end_s > 2 * (reader.claimed_duration_s or end_s):
+                raise row.error(
+                    f"{row.cells['end']} is hours, minutes and seconds, which is past the end of "
+                    f"{audio.name}. If a spreadsheet made it from m:ss, write the times in seconds."
+                )
+    return start_s, end_s
 
 
 def _seconds(row: Row, column: str, decimal_mark: str) -> Seconds:
+    """Parse a cell that holds seconds, m:ss or h:mm:ss."""
     text = fold(row.cells[column])
     if (grouped := _GROUPED.fullmatch(text)) and grouped[1] != decimal_mark:
         raise row.error(
@@ -285,18 +284,8 @@ def _seconds(row: Row, column: str, decimal_mark: str) -> Seconds:
     )
 
 
-def _is_past_the_end(time_s: Seconds, audio: Path) -> bool:
-    from datasets_catalog.audio.decoding import AudioReader
-
-    try:
-        with AudioReader(audio) as reader:
-            # A header's length is an estimate, and the mistake in question is sixtyfold.
-            return time_s > 2 * (reader.claimed_duration_s or time_s)
-    except AudioError:
-        return False
-
-
 def _refuse_contradictions(rows: dict[WeakLabel, Row]) -> None:
+    """Raise if two labels have one source both present and absent at the same time."""
     longest: dict[tuple[Path, str, bool], WeakLabel] = {}
     for label in sorted(rows, key=lambda label: label.start_s):
         opposite = longest.get((label.audio, label.source, not label.present))

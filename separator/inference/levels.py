@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from datasets_catalog.audio.decoding import reblock
 from datasets_catalog.audio.temporary import TemporaryAudio
 from datasets_catalog.audio.volume import HOP_S, Series, hop_power, hop_starts
 from datasets_catalog.base.units import SAMPLE_RATE, Audio, to_samples
@@ -20,48 +21,45 @@ _FRAMES, _CONTEXT_FRAMES = 400, 12
 
 
 class PowerMeter:
-    """Takes a mixture's estimates in consecutive blocks of any length."""
+    """Measures the power in each hop of a mixture's estimates, which come in blocks of any size."""
 
     def __init__(self, mixture: TemporaryAudio) -> None:
         self._mixture, self._start = mixture, 0
         self._powers: list[Series] = []
-        self._left: Audio | None = None
+        self._held: list[Audio] = []
 
     def add(self, stems: Audio) -> None:
-        if self._left is not None:
-            n_lacking = _BLOCK_SAMPLES - self._left.shape[-1]
-            self._left = np.concatenate([self._left, stems[..., :n_lacking]], axis=-1)
-            if self._left.shape[-1] < _BLOCK_SAMPLES:
-                return
-            self._measure(self._left)
-            stems = stems[..., n_lacking:]
-        n_whole = stems.shape[-1] // _BLOCK_SAMPLES * _BLOCK_SAMPLES
-        for start in range(0, n_whole, _BLOCK_SAMPLES):
-            self._measure(stems[..., start : start + _BLOCK_SAMPLES])
-        self._left = stems[..., n_whole:].copy()
+        """Take the next (sources, channels, samples) of the estimates."""
+        blocks, self._held = reblock([*self._held, stems], _BLOCK_SAMPLES), []
+        for block in blocks:
+            if block.shape[-1] == _BLOCK_SAMPLES:
+                self._measure(block)
+            else:
+                self._held = [block.copy()]
 
     def _measure(self, stems: Audio) -> None:
+        """Note the powers of one block, and of the same span of the mixture."""
         whole = self._mixture.read(self._start, self._start + stems.shape[-1])
         self._start += stems.shape[-1]
         each = [hop_power(audio, SAMPLE_RATE).mean(axis=0) for audio in (*stems, whole)]
         self._powers.append(np.stack(each))
 
     def result(self) -> Series:
-        """(sources + 1, hops): each estimate's power, then the mixture's."""
-        if self._left is not None and self._left.size:
-            self._measure(self._left)
-        self._left = None
+        """Give (sources + 1, hops): each estimate's power, then the mixture's."""
+        if self._held:
+            self._measure(self._held.pop())
         return np.concatenate(self._powers, axis=-1)
 
 
 class Levels:
-    """Gives `PowerMeter.result` for a model, up to one scale, by the quickest way."""
+    """Measures how loud a model's estimates are, without making their audio if it need not."""
 
     def __init__(self, model: SeparationModel, precision: Precision = "float32") -> None:
-        self._model, device = model, str(device_of(model))
+        self._model, device = model, device_of(model)
         self._separator = Separator(model, device=device, overlap=_OVERLAP, precision=precision)
 
     def hop_powers(self, mixture: TemporaryAudio, heartbeat: Callable[[], None]) -> Series:
+        """Give what `PowerMeter.result` gives for a mixture, up to one scale."""
         network, settings = self._model.network, self._model.settings
         if isinstance(network, BandMasker) and settings.downsample == 1 and not settings.remainder:
             return _from_masks(network, mixture, heartbeat)
@@ -76,6 +74,7 @@ class Levels:
 def _from_masks(
     network: BandMasker, mixture: TemporaryAudio, heartbeat: Callable[[], None]
 ) -> Series:
+    """Compute the powers from a band masker's spectra, which spares the inverse transform."""
     device, parts = next(network.parameters()).device, []
     for first in range(0, len(mixture) // HOP + 1, _FRAMES):
         heartbeat()

@@ -10,11 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from datasets_catalog.audio.decoding import AudioReader, reblock, resample_blocks, to_stereo
+from datasets_catalog.audio.decoding import reblock, resample_blocks, to_stereo
 from datasets_catalog.base.errors import DataError, UsageError, did_you_mean
 from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, Audio, Seconds, to_samples
-from separator.inference.batches import Batches, Precision
-from separator.inference.streams import average_over_delays, overlap_add
+from datasets_catalog.labelled.sources import source_of, typed_source
+from separator.inference.batches import Batches, Precision, device_of
+from separator.inference.streams import (
+    average_over_delays,
+    overlap_add,
+    read_stereo_or_mono,
+    to_stereo_or_mono,
+)
 from separator.loading.reference import ModelReference, open_model
 from separator.models.base import SeparationModel
 from tacet_training.devices import choose_device
@@ -40,14 +46,13 @@ def separate_array(
 
     The model runs on its own device, in evaluation mode. No global random state is used.
     """
-    n_segment, overlap = _checked_cuts(model, segment_s, overlap, shifts)
-    audio = mixture.detach().to("cpu", torch.float32).numpy()
-    blocks = _separate_blocks(Batches(model, n_segment), [audio], n_segment, overlap, shifts)
-    return torch.from_numpy(_join(blocks, (len(model.sources), *audio.shape)))
+    device, audio = device_of(model), mixture.detach().to("cpu", torch.float32).numpy()
+    separator = Separator(model, device=device, segment_s=segment_s, overlap=overlap, shifts=shifts)
+    return torch.from_numpy(_join(separator.estimates([audio]), (len(model.sources), *audio.shape)))
 
 
 class Separator:
-    """A model, and the way to apply it.
+    """Separates arrays, files or streams into stems with one model.
 
     >>> separator = Separator("workspace/separators/remix")
     >>> stems, sample_rate = separator.separate_file("song.mp3")
@@ -67,7 +72,7 @@ class Separator:
         trust_class: The one `package.module:Class` that may be imported.
         model_config: The YAML of a Music-Source-Separation-Training checkpoint.
         batch_size: The most segments at once; by default 90 s of them on a GPU. It is halved
-            whenever memory runs out.
+            whenever memory runs out, and after that the segments are.
         precision: "bfloat16", or "auto" for float16 on a GPU, if the model's output allows it.
     """
 
@@ -75,7 +80,7 @@ class Separator:
         self,
         model: str | Path | ModelReference | SeparationModel,
         *,
-        device: str = "auto",
+        device: str | torch.device = "auto",
         segment_s: Seconds | None = None,
         overlap: float | None = _DEFAULT_OVERLAP,
         shifts: int = 0,
@@ -86,7 +91,7 @@ class Separator:
         batch_size: int | None = None,
         precision: Precision = "float32",
     ) -> None:
-        chosen_device = choose_device(device)
+        chosen_device = choose_device(device) if isinstance(device, str) else device
         if isinstance(model, str | Path):
             model = ModelReference(str(model), str(model_config or ""), trust_class)
         if isinstance(model, ModelReference):
@@ -96,9 +101,17 @@ class Separator:
         self.batches = Batches(model, self.n_segment, batch_size, precision)
         self._shifts, self._sum_to_mixture = shifts, sum_to_mixture
         self.stem_names = tuple(model.sources)
-        self._solo = None if two_stems is None else _source_index(two_stems, self.stem_names)
-        if self._solo is not None:
-            self.stem_names = (self.stem_names[self._solo], f"no_{self.stem_names[self._solo]}")
+        self._solo: list[int] = []
+        if two_stems is not None:
+            solo = typed_source(two_stems, model.sources) or two_stems.lower()
+            owners = [source_of(source, [solo, f"no_{solo}"]) for source in model.sources]
+            self._solo = [index for index, owner in enumerate(owners) if owner == solo]
+            if not self._solo:
+                raise UsageError(
+                    f"The model has no source {two_stems!r}: it has {', '.join(model.sources)}."
+                    + did_you_mean(two_stems, model.sources)
+                )
+            self.stem_names = solo, f"no_{solo}"
 
     def separate(self, audio: Audio | Tensor, sample_rate: int) -> dict[str, Audio]:
         """Separate floating-point (channels, samples) into one such array per stem."""
@@ -108,11 +121,9 @@ class Separator:
         return dict(zip(self.stem_names, stems, strict=True))
 
     def separate_file(self, path: str | Path) -> tuple[dict[str, Audio], int]:
-        """The stems of a file, held in memory, and their sample rate."""
-        with AudioReader(Path(path)) as reader:
-            blocks = [to_stereo_or_mono(block, reader.channel_names) for block in reader.blocks()]
-        audio = np.concatenate(blocks, axis=-1)
-        return self.separate(audio, reader.sample_rate), reader.sample_rate
+        """Separate a file in memory, and give its stems and their sample rate."""
+        audio, sample_rate = read_stereo_or_mono(Path(path))
+        return self.separate(audio, sample_rate), sample_rate
 
     def separate_blocks(self, blocks: Iterable[Audio], sample_rate: int) -> Iterator[Audio]:
         """Turn a stream of mono or stereo (channels, samples) into (stems, channels, samples)."""
@@ -129,20 +140,26 @@ class Separator:
                 stems = stems.mean(axis=1, keepdims=True)
             if self._sum_to_mixture:
                 stems = stems + (mixture - stems.sum(axis=0)) / len(stems)
-            if self._solo is not None:
+            if self._solo:
                 rest = np.delete(stems, self._solo, axis=0).sum(axis=0)
-                stems = np.stack([stems[self._solo], rest])
+                stems = np.stack([stems[self._solo].sum(axis=0), rest])
             yield stems
 
     def estimates(self, blocks: Iterable[Audio]) -> Iterator[Audio]:
-        """The model's own sources for a stream of 44.1 kHz stereo, with no check on them.
+        """Turn a stream of 44.1 kHz stereo into the model's own sources, with no check on them.
 
         :meta private:
         """
-        return _separate_blocks(self.batches, blocks, self.n_segment, self._overlap, self._shifts)
+        n_overlap = round(self._overlap * self.n_segment)
+        process = partial(overlap_add, self.batches, n_segment=self.n_segment, n_overlap=n_overlap)
+        if not self._shifts:
+            return process(blocks)
+        rng = np.random.default_rng(0)
+        delays = rng.choice(to_samples(_MAX_SHIFT_S), self._shifts, replace=False)
+        return average_over_delays(process, blocks, delays.tolist())
 
     def estimates_at(self, stereo: Iterable[Audio], sample_rate: int) -> Iterator[Audio]:
-        """Stereo stems at `sample_rate`, at least as long as the input.
+        """Do as `estimates` does at another rate. The result is at least as long as the input.
 
         :meta private:
         """
@@ -156,26 +173,8 @@ class Separator:
             yield block.reshape(len(self._model.sources), CHANNELS, block.shape[-1])
 
 
-def to_stereo_or_mono(audio: Audio, channel_names: Iterable[str] = ()) -> Audio:
-    """The layout in which stems come back: the input's own, or stereo if it has more channels."""
-    return audio if len(audio) <= CHANNELS else to_stereo(audio, list(channel_names))
-
-
-def _separate_blocks(
-    batches: Batches, blocks: Iterable[Audio], n_segment: int, overlap: float, shifts: int
-) -> Iterator[Audio]:
-    """A stream of 44.1 kHz stereo, as a stream of (sources, channels, samples)."""
-    process = partial(
-        overlap_add, batches, n_segment=n_segment, n_overlap=round(overlap * n_segment)
-    )
-    if shifts == 0:
-        return process(blocks)
-    delays = np.random.default_rng(0).choice(to_samples(_MAX_SHIFT_S), shifts, replace=False)
-    return average_over_delays(process, blocks, delays.tolist())
-
-
 def _join(blocks: Iterable[Audio], shape: tuple[int, ...]) -> Audio:
-    """Concatenate without holding the result twice."""
+    """Concatenate a stream's blocks into an array of known shape, without holding it twice."""
     whole, start = np.empty(shape, np.float32), 0
     for block in blocks:
         whole[..., start : start + block.shape[-1]] = block
@@ -186,7 +185,7 @@ def _join(blocks: Iterable[Audio], shape: tuple[int, ...]) -> Audio:
 def _checked_cuts(
     model: SeparationModel, segment_s: Seconds | None, overlap: float | None, shifts: int
 ) -> tuple[int, float]:
-    """The segment's length in samples and the overlap, if the options suit this model."""
+    """Check the options against a model, and give the segment's samples and the overlap."""
     longest_s = model.max_segment_s or math.inf
     network = getattr(model, "network", None)
     asked_s = getattr(network, "preferred_segment_s", None) or model.max_segment_s
@@ -206,6 +205,7 @@ def _checked_cuts(
 
 
 def _checked_audio(audio: Audio | Tensor, sample_rate: int) -> Audio:
+    """Check that a caller's audio is finite (channels, samples), and give it as float32."""
     array = audio.detach().cpu().numpy() if isinstance(audio, Tensor) else np.asarray(audio)
     if array.ndim != 2 or not 1 <= len(array) <= _MAX_CHANNELS:
         raise UsageError(f"Audio must have the shape (channels, samples), not {array.shape}.")
@@ -214,13 +214,3 @@ def _checked_audio(audio: Audio | Tensor, sample_rate: int) -> Audio:
     if sample_rate < 1000:
         raise UsageError(f"The sample rate is in Hz, such as 44100, not {sample_rate}.")
     return array.astype(np.float32, copy=False)
-
-
-def _source_index(name: str, sources: tuple[str, ...]) -> int:
-    folded = [source.casefold() for source in sources]
-    if name.casefold() not in folded:
-        raise UsageError(
-            f"The model has no source {name!r}: it has {', '.join(sources)}."
-            + did_you_mean(name, sources)
-        )
-    return folded.index(name.casefold())

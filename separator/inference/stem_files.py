@@ -1,20 +1,19 @@
-"""Separate files into folders of stems: `OUT/MODEL/TRACK/SOURCE.wav`."""
+"""Separate files into folders of stems, `OUT/MODEL/TRACK/SOURCE.wav`. This needs no torch."""
 
 import logging
 import math
 import os
+import re
 import tempfile
-import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
-from itertools import product
+from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import IO, Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from datasets_catalog.audio.decoding import AudioReader, reblock
+from datasets_catalog.audio.decoding import AudioReader
+from datasets_catalog.audio.listing import find_audio_files
+from datasets_catalog.audio.temporary import TemporaryAudio
 from datasets_catalog.audio.writing import Encoding, write_audio
 from datasets_catalog.base.errors import AudioError, DataError, UsageError
 from datasets_catalog.base.files import (
@@ -25,10 +24,13 @@ from datasets_catalog.base.files import (
     write_record,
 )
 from datasets_catalog.base.progress import Progress
-from datasets_catalog.base.units import Audio
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
-from separator.inference.separator import Separator, to_stereo_or_mono
-from separator.inference.streams import ahead
+from datasets_catalog.base.units import CHANNELS
+from datasets_catalog.labelled.songs import stem_file_song
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
+from separator.inference.streams import ahead, to_stereo_or_mono
+
+if TYPE_CHECKING:
+    from separator.inference.separator import Separator
 
 log = logging.getLogger(__name__)
 
@@ -36,16 +38,58 @@ FORMAT_VERSION = 1
 RECORD_FILE = ".tacet.json"
 """In each folder of stems: the file that they came from, their gain and their names."""
 _HEADROOM = 0.99
-_BLOCK_SAMPLES = 1 << 16
 _MAX_NAME_BYTES = 240
 _MAX_TAG = 400  # characters
-_UNLISTED_SOURCES = (*DEFAULT_SOURCES, "accompaniment", "guitar", "piano")
+
+
+def find_tracks(inputs: Sequence[Path], out: Path) -> tuple[dict[Path, str], int]:
+    """Find the files that `inputs` name or hold, with their names, and count folders with none."""
+    tracks: dict[str, Path] = {}
+    n_failed = 0
+    for path in inputs:
+        try:
+            if not (found := _tracks_in(path, out) if path.is_dir() else [path]):
+                log.error("There are no audio files in %s.", printable(path))
+        except OSError as error:
+            log.error("Cannot list %s: %s.", printable(error.filename), error.strerror)
+            found = []
+        n_failed += not found
+        for file in found:
+            tracks.setdefault(os.path.realpath(file), file)
+    n_mixes = sum(file.stem.lower() == "mix" for file in tracks.values())
+    names = {file: stem_file_song(file.name) or file.stem for file in tracks.values()}
+    for file in names:  # a data set names each song's folder, and calls all the mixtures alike
+        name = file.stem.lower()
+        if name in ("mixture", "linear_mixture") or (name == "mix" and n_mixes > 1):
+            names[file] = Path(os.path.abspath(file)).parent.name or file.stem  # noqa: PTH100
+    return names, n_failed
+
+
+def _tracks_in(folder: Path, out: Path) -> list[Path]:
+    """List a folder's audio files, without stems that lie in `out` or beside their mixture."""
+    files = find_audio_files(folder)
+    names = {(file.parent, file.stem.lower()) for file in files}
+    songs = {
+        place for place, name in names if name in DEFAULT_SOURCES and (place, "mixture") in names
+    }
+    if songs:
+        log.info("%d folder(s) hold a mixture and its stems: only that is separated.", len(songs))
+    tracks, real_out = [], out.resolve()
+    for file in files:
+        is_own = file.with_name(RECORD_FILE).exists() and file.parent.resolve().is_relative_to(
+            real_out
+        )
+        if Path(os.path.realpath(file)).is_symlink():  # only a loop resolves to a link
+            log.warning("%s is skipped: it is a link that leads back to itself.", printable(file))
+        elif not is_own and (file.parent not in songs or file.stem.lower() == "mixture"):
+            tracks.append(file)
+    return tracks
 
 
 def separate_into(
-    separator: Separator, track: Path, name: str, out: Path, encoding: Encoding
+    separator: "Separator", track: Path, name: str, out: Path, encoding: Encoding
 ) -> Path:
-    """Write the stems of `track` into `out/name`, or a numbered twin of it, and return that folder.
+    """Write the stems of `track` into `out/name`, or a numbered twin of it, and give that folder.
 
     The stems wait on disk until their peak is known. One gain then keeps them all from clipping.
     """
@@ -53,41 +97,59 @@ def separate_into(
         with AudioReader(track) as reader, ExitStack() as stack:
             origin = {"track": os.path.realpath(track), "digest": digest_file(track)}
             out.mkdir(parents=True, exist_ok=True)
-            spools = [
-                stack.enter_context(tempfile.TemporaryFile(dir=out)) for _ in separator.stem_names
-            ]
-            mixture = (to_stereo_or_mono(block, reader.channel_names) for block in reader.blocks())
-            decoded = stack.enter_context(ahead(mixture))
-            stems = stack.enter_context(
-                ahead(separator.separate_blocks(decoded, reader.sample_rate))
-            )
-            peak, channels, n_samples = _spool(_with_progress(stems, reader), spools)
-            gain = _HEADROOM / peak if encoding.can_clip and peak > 1 else 1.0
             new = Path(stack.enter_context(tempfile.TemporaryDirectory(PARTIAL_SUFFIX, ".", out)))
+            channels = min(CHANNELS, len(reader.channel_names))
+            stems = [
+                stack.enter_context(closing(TemporaryAudio(channels))) for _ in separator.stem_names
+            ]
+            peak = _separate(separator, reader, stems)
+            gain = _HEADROOM / peak if encoding.can_clip and peak > 1 else 1.0
 
-            def write(stem: str, spool: IO[bytes]) -> None:
+            def write(stem: str, audio: TemporaryAudio) -> None:
                 path = new / f"{_file_name(stem)}.{encoding.container}"
-                with spool:
-                    blocks = _unspool(spool, channels, gain)
-                    tags = _tags_of(reader, stem)
-                    write_audio(path, blocks, reader.sample_rate, encoding, n_samples, tags)
+                blocks = (gain * block for block in audio.blocks(0, len(audio)))
+                tags = _tags_of(reader, stem)
+                write_audio(path, blocks, reader.sample_rate, encoding, len(audio), tags)
 
             with ThreadPoolExecutor() as threads:
-                list(threads.map(write, separator.stem_names, spools))
-            folder = _free_folder(out, name, origin)
+                list(threads.map(write, separator.stem_names, stems))
+            folder = _free_folder(out, _file_name(name), origin)
             _replace_stems(folder, sorted(new.iterdir()), {**origin, "gain": gain})
     except OSError as error:
         raise DataError(f"Cannot write the stems of {track} to {out}: {error.strerror}.") from error
+    except AudioError:
+        raise
     except (DataError, UsageError) as error:
-        if isinstance(error, AudioError):
-            raise
         raise DataError(f"{track}: {error}") from error
-    _log_changes(reader, encoding, gain)
+    if gain != 1:
+        change = f"lowered by {-20 * math.log10(gain):.2f} dB to avoid clipping"
+        log.warning("%s: all stems are %s; --float32 keeps their level.", printable(track), change)
+    if (rate := encoding.stored_rate(reader.sample_rate)) != reader.sample_rate:
+        log.warning("%s: mp3 lacks its rate, so the stems have %d Hz.", printable(track), rate)
     return folder
 
 
+def _separate(separator: "Separator", reader: AudioReader, stems: list[TemporaryAudio]) -> float:
+    """Separate a file into temporary `stems` while showing progress, and give their peak."""
+    mixture = (to_stereo_or_mono(block, reader.channel_names) for block in reader.blocks())
+    total_s, shown_s, peak = math.ceil(reader.claimed_duration_s or 1), 0, 0.0
+    with (
+        Progress(f"Seconds of {printable(reader.path.name)}", total_s) as progress,
+        ahead(mixture) as decoded,
+        ahead(separator.separate_blocks(decoded, reader.sample_rate)) as blocks,
+    ):
+        for block in blocks:
+            peak = max(peak, float(block.max()), -float(block.min()))
+            for stem, audio in zip(stems, block, strict=True):
+                stem.append(audio)
+            done_s = min(total_s, len(stems[0]) // reader.sample_rate)
+            progress.advance(done_s - shown_s)
+            shown_s = done_s
+    return peak
+
+
 def _tags_of(reader: AudioReader, stem: str) -> dict[str, str]:
-    """The track's own, with the stem's name in the title. A file with none gives none."""
+    """Give a stem its track's artist, album and title, with its own name in the title."""
     found = {name: reader.tags.get(name, "") for name in ("artist", "title", "album")}
     tags = {name: text.replace("\0", " ").strip()[:_MAX_TAG] for name, text in found.items()}
     title = f"{tags['title'] or printable(reader.path.stem)} ({stem})"
@@ -95,89 +157,36 @@ def _tags_of(reader: AudioReader, stem: str) -> dict[str, str]:
 
 
 def read_origin(folder: Path) -> dict[str, Any]:
-    """What `RECORD_FILE` says of a folder of stems; nothing if tacet did not write it."""
+    """Read the `RECORD_FILE` of a folder of stems. It is empty if tacet did not write them."""
     path = folder / RECORD_FILE
     return read_record(path, FORMAT_VERSION) if path.is_file() else {}
 
 
 def _replace_stems(folder: Path, new: Sequence[Path], record: dict[str, Any]) -> None:
-    """The old stems all go before a new one comes, so that two runs' stems are never mixed."""
+    """Move new stems into a folder once its old ones are gone, so that runs are never mixed."""
     if before := read_origin(folder):
-        # A record of the first release lists no files.
-        sources = {*_UNLISTED_SOURCES, *(path.stem.removeprefix("no_") for path in new)}
-        usual = [
-            f"{prefix}{source}.{suffix}"
-            for prefix, source, suffix in product(("", "no_"), sources, ("wav", "flac", "mp3"))
-        ]
-        for path in list(folder.iterdir()):
-            if path.name in before.get("files", usual):
-                path.unlink()
+        files = list(folder.iterdir())
+        usual = [file.name for file in files if file.stem.removeprefix("no_") in DEFAULT_SOURCES]
+        for file in files:
+            if file.name in before.get("files", usual):
+                file.unlink()
     write_record(folder / RECORD_FILE, {**record, "files": [p.name for p in new]}, FORMAT_VERSION)
     for path in new:
         path.replace(folder / path.name)
 
 
 def _free_folder(out: Path, name: str, origin: dict[str, str]) -> Path:
-    """`out/TRACK`, or `out/TRACK (2)` and so on if that holds anything but this track's stems."""
-    name = _file_name(name)
+    """Choose `out/name`, or `out/name (2)` and so on if it holds other than this track's stems."""
     folder, number = out / name, 1
-    while folder.exists():
-        found = read_origin(folder)
-        if any(found.get(key) == value for key, value in origin.items()):
-            break
+    while folder.exists() and all(read_origin(folder).get(k) != v for k, v in origin.items()):
         number += 1
         folder = out / f"{name} ({number})"
     return folder
 
 
 def _file_name(name: str) -> str:
-    """`name` as one path component, with room for a number."""
-    name = "".join("_" if c in "/\0" or unicodedata.category(c) == "Cs" else c for c in name)
-    name = name.encode()[:_MAX_NAME_BYTES].decode(errors="ignore")
+    """Make a name safe as one component of a path, with room for a number."""
+    name = (
+        re.sub(r"[/\0\ud800-\udfff]", "_", name).encode()[:_MAX_NAME_BYTES].decode(errors="ignore")
+    )
     return name if name.strip(".") else "_"
-
-
-def _with_progress(blocks: Iterable[Audio], reader: AudioReader) -> Iterator[Audio]:
-    total_s = math.ceil(reader.claimed_duration_s or 1)
-    n_samples = shown_s = 0
-    with Progress(f"Seconds of {printable(reader.path.name)}", total_s) as progress:
-        for block in blocks:
-            yield block
-            n_samples += block.shape[-1]
-            done_s = min(total_s, n_samples // reader.sample_rate)
-            progress.advance(done_s - shown_s)
-            shown_s = done_s
-
-
-def _spool(blocks: Iterable[Audio], spools: Sequence[IO[bytes]]) -> tuple[float, int, int]:
-    """Append each stem to its spool, a block at a time, with one channel after the other.
-
-    Returns the peak, the channels and the length.
-    """
-    peak, channels, n_samples = 0.0, 0, 0
-    for block in reblock(blocks, _BLOCK_SAMPLES):
-        channels, n_samples = block.shape[1], n_samples + block.shape[-1]
-        for stem, spool in zip(block, spools, strict=True):
-            for channel in map(np.ascontiguousarray, stem):
-                peak = max(peak, float(channel.max()), -float(channel.min()))
-                spool.write(channel.data)
-    return peak, channels, n_samples
-
-
-def _unspool(spool: IO[bytes], channels: int, gain: float) -> Iterator[Audio]:
-    spool.seek(0)
-    while content := spool.read(_BLOCK_SAMPLES * channels * np.dtype(np.float32).itemsize):
-        block = np.frombuffer(content, np.float32).reshape(channels, -1)
-        yield block if gain == 1 else block * gain
-
-
-def _log_changes(reader: AudioReader, encoding: Encoding, gain: float) -> None:
-    name = printable(reader.path)
-    if gain != 1:
-        log.warning(
-            "%s: all stems are lowered by %.2f dB to avoid clipping; --float32 keeps their level.",
-            name,
-            -20 * math.log10(gain),
-        )
-    if (rate := encoding.stored_rate(reader.sample_rate)) != reader.sample_rate:
-        log.warning("%s: mp3 has no %d Hz, so the stems have %d.", name, reader.sample_rate, rate)

@@ -5,16 +5,29 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 
-from datasets_catalog.audio.decoding import reblock
-from datasets_catalog.base.units import Audio
+from datasets_catalog.audio.decoding import AudioReader, reblock, to_stereo
+from datasets_catalog.base.units import CHANNELS, Audio
 
 T = TypeVar("T")
 Process = Callable[[Iterable[Audio]], Iterator[Audio]]
 """Turns a stream into another of the same total length."""
+
+
+def to_stereo_or_mono(audio: Audio, channel_names: Sequence[str] = ()) -> Audio:
+    """Mix (channels, samples) down to stereo if it has more channels. Stems have this layout."""
+    return audio if len(audio) <= CHANNELS else to_stereo(audio, channel_names)
+
+
+def read_stereo_or_mono(path: Path) -> tuple[Audio, int]:
+    """Read a whole file in the layout that its stems get, and give its sample rate."""
+    with AudioReader(path) as reader:
+        blocks = [to_stereo_or_mono(block, reader.channel_names) for block in reader.blocks()]
+    return np.concatenate(blocks, axis=-1), reader.sample_rate
 
 
 def overlap_add(
@@ -52,7 +65,7 @@ def overlap_add(
 def _segments(
     blocks: Iterable[Audio], n_segment: int, hop: int
 ) -> Iterator[tuple[Audio, int, bool]]:
-    """Each segment, how many of its samples lie before its hop, and whether it is the last."""
+    """Yield each segment, how many of its samples lie before its hop, and if it is the last."""
     held, start = None, 0
     for block in reblock(blocks, hop):
         held = block if held is None else np.concatenate([held, block], axis=-1)
@@ -67,32 +80,21 @@ def _segments(
 def average_over_delays(
     process: Process, blocks: Iterable[Audio], delays: Sequence[int]
 ) -> Iterator[Audio]:
-    """The shift trick: process the stream once per delay, undo each delay, and take the mean."""
-    copies = itertools.tee(blocks, len(delays))
-    results = [
-        reblock(_skip(process(_delay(copy, delay)), delay))
-        for copy, delay in zip(copies, delays, strict=True)
-    ]
+    """Apply the shift trick: process a stereo stream once per delay, undo each, and average."""
+
+    def shifted(stream: Iterable[Audio], delay: int) -> Iterator[Audio]:
+        for block in process(itertools.chain([np.zeros((CHANNELS, delay), np.float32)], stream)):
+            yield block[..., delay:]
+            delay = max(0, delay - block.shape[-1])
+
+    results = map(reblock, map(shifted, itertools.tee(blocks, len(delays)), delays))
     for aligned in zip(*results, strict=True):
         yield np.mean(aligned, axis=0)
 
 
-def _delay(blocks: Iterable[Audio], n_samples: int) -> Iterator[Audio]:
-    for index, block in enumerate(blocks):
-        if index == 0:
-            yield np.zeros((*block.shape[:-1], n_samples), np.float32)
-        yield block
-
-
-def _skip(blocks: Iterable[Audio], n_samples: int) -> Iterator[Audio]:
-    for block in blocks:
-        yield block[..., n_samples:]
-        n_samples = max(0, n_samples - block.shape[-1])
-
-
 @contextmanager
 def ahead(blocks: Iterable[T], n_blocks: int = 32) -> Iterator[Iterator[T]]:
-    """The same stream, made in a thread of its own, up to so many blocks before they are used."""
+    """Compute a stream in a thread of its own, up to `n_blocks` before they are used."""
     source, thread = iter(blocks), ThreadPoolExecutor(1)
 
     def take() -> Iterator[T]:

@@ -12,9 +12,8 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from datasets_catalog.base.units import SAMPLE_RATE
-from separator.metrics.projections import FILTER_TAPS, Doubles, distortion_filters
+from separator.metrics.projections import FILTER_TAPS, Doubles, distortion_filters, in_threads
 from separator.metrics.scores import FRAME_METRICS
-from separator.metrics.threads import in_threads
 
 Signals: TypeAlias = NDArray[np.floating[Any]]
 Scores: TypeAlias = NDArray[np.float64]
@@ -27,7 +26,7 @@ _BINS_AT_ONCE = 1024  # so that they stay in the processor's cache
 def framewise_sdr(
     references: Signals, estimates: Signals, sample_rate: int = SAMPLE_RATE
 ) -> Scores:
-    """BSSEval's three error terms add up to the plain error, so SDR needs no projection."""
+    """Compute each frame's SDR. It needs no projection: BSSEval's errors sum to the plain one."""
     scored = scored_sources(references, estimates)
     sdr = np.full((len(references), count_frames(references.shape[-1], sample_rate)), np.nan)
     for index in range(sdr.shape[-1]):
@@ -41,7 +40,7 @@ def framewise_sdr(
 def framewise_metrics(
     references: Signals, estimates: Signals, sample_rate: int = SAMPLE_RATE
 ) -> dict[str, Scores]:
-    """SDR, ISR, SIR and SAR. The filters are fitted to the whole song and applied to each frame."""
+    """Compute each frame's SDR, ISR, SIR and SAR, with filters fitted to the whole song."""
     sdr = framewise_sdr(references, estimates, sample_rate)
     scores = np.full((3, *sdr.shape), np.nan)
     if scored := scored_sources(references, estimates):
@@ -62,8 +61,7 @@ def framewise_metrics(
 
 
 def whole_song_sdr(references: Signals, estimates: Signals) -> Scores:
-    """The SDR of the Music Demixing challenges, as (sources,); NaN where a reference is silent."""
-    _check_shapes(references, estimates)
+    """Compute the Music Demixing challenges' SDR of each source, or NaN if it is silent."""
     signal, error = np.zeros((2, len(references)))
     for start in range(0, references.shape[-1], SAMPLE_RATE):
         reference, estimate = (
@@ -76,34 +74,25 @@ def whole_song_sdr(references: Signals, estimates: Signals) -> Scores:
 
 
 def scored_sources(references: Signals, estimates: Signals) -> list[int]:
-    """The indices of the sources of which neither reference nor estimate is silent throughout."""
-    _check_shapes(references, estimates)
+    """List the sources of which neither the reference nor the estimate is silent throughout."""
     pairs = enumerate(zip(references, estimates, strict=True))
     return [index for index, pair in pairs if not any(map(_is_silent, pair))]
 
 
 def count_frames(n_samples: int, sample_rate: int) -> int:
-    """A last, partial second is dropped, unless it is all there is."""
+    """Count a track's frames of one second. A partial one counts only if it is all there is."""
     return max(1, n_samples // sample_rate)
 
 
-def _check_shapes(references: Signals, estimates: Signals) -> None:
-    if references.ndim != 3 or references.shape != estimates.shape:
-        raise ValueError(
-            "References and estimates must have one shape, (sources, channels, samples), "
-            f"not {references.shape} and {estimates.shape}."
-        )
-
-
 def _is_silent(signal: Signals) -> bool:
-    """museval's test: the channels add up to zero. Music is told from its first samples."""
+    """Apply museval's test of silence, which is that the channels add up to zero throughout."""
     return not (signal[:, :64].sum(axis=0).any() or signal.sum(axis=0).any())
 
 
 def _sounding_frame(
     references: Signals, estimates: Signals, scored: list[int], index: int, sample_rate: int
 ) -> tuple[Doubles, Doubles] | None:
-    """A frame's references and estimates as (scored sources, channels, samples), if it counts."""
+    """Cut one frame out of the scored references and estimates, unless any is silent in it."""
     frame = slice(index * sample_rate, (index + 1) * sample_rate)
     pair = [[signals[source, :, frame] for source in scored] for signals in (references, estimates)]
     if not scored or any(_is_silent(signal) for signals in pair for signal in signals):
@@ -112,7 +101,7 @@ def _sounding_frame(
 
 
 def _energy_spectrum(signal: Doubles, n_fft: int) -> Spectra:
-    """A one-sided spectrum whose energy is proportional to the signal's. `n_fft` is even."""
+    """Compute a one-sided spectrum whose energy is proportional to the signal's."""
     spectrum: Spectra = scipy.fft.rfft(signal, n_fft)
     spectrum[..., [0, -1]] *= 0.5**0.5  # Every other bin stands for its mirror image too.
     return spectrum
@@ -121,7 +110,7 @@ def _energy_spectrum(signal: Doubles, n_fft: int) -> Spectra:
 def _projection_ratios(
     references: Spectra, estimates: Spectra, from_own: Spectra, from_all: Spectra
 ) -> Scores:
-    """ISR, SIR and SAR of one frame, as (3, sources), from spectra (sources, channels, bins).
+    """Compute one frame's ISR, SIR and SAR, (3, sources), from (sources, channels, bins).
 
     By Parseval's theorem, the projections never need to return to the time domain.
     """
@@ -140,9 +129,11 @@ def _projection_ratios(
 
 
 def _energy(signals: Doubles) -> Doubles:
+    """Sum the squares of each source in (sources, channels, samples)."""
     return np.einsum("sct,sct->s", signals, signals)
 
 
 def _ratio_db(signal: Doubles, error: Doubles) -> Scores:
+    """Give the ratio of two energies in dB, which may be infinite or NaN."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return 10 * np.log10(signal / error)

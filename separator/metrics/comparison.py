@@ -1,4 +1,4 @@
-"""Is one way of training better than another? Both the seed and the test songs are a draw."""
+"""Judge whether one way of training beats another, when seeds and test songs are both a draw."""
 
 import math
 from collections.abc import Sequence
@@ -28,6 +28,7 @@ class Gain:
 
     @property
     def verdict(self) -> str:
+        """Say "better", "worse", "no difference" or "not enough evidence"."""
         if math.isnan(self.low_db):
             return NOT_ENOUGH
         if abs(self.gain_db) < _LEAST_DB or self.low_db <= 0 <= self.high_db:
@@ -43,7 +44,7 @@ class Gain:
 
 
 def gain_over_seeds(differences: NDArray[np.floating]) -> Gain:
-    """From (seeds, songs) of a run's SDR less its control's. A song with any NaN is passed over.
+    """Estimate the gain from (seeds, songs) of SDR differences, without songs that have a NaN.
 
     Student's interval over the seeds' means and that over the songs' are added in quadrature. This
     counts the noise that they share twice, and so errs on the wide side; taking it out makes too
@@ -62,7 +63,7 @@ def gain_over_seeds(differences: NDArray[np.floating]) -> Gain:
 
 
 def paired_gains(run: Sequence[pd.DataFrame], control: Sequence[pd.DataFrame]) -> dict[str, Gain]:
-    """For the mean of the sources ("all") and for each, from `track_medians` for each seed."""
+    """Estimate a run's gain for "all" and for each source, from each seed's `track_medians`."""
     sources = [source for source in run[0] if source in control[0]]
     songs = run[0].index
     tables = [(a - b).reindex(songs)[sources] for a, b in zip(run, control, strict=True)]

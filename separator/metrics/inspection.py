@@ -1,23 +1,21 @@
-"""The reference-free measures of a folder of stems."""
+"""Three measures of stems that need no references. They describe stems and do not rank them."""
 
 import logging
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
 
+import librosa
 import numpy as np
+import scipy.signal
 
-from datasets_catalog.audio.decoding import AudioReader, resample
-from datasets_catalog.base.errors import AudioError, DataError
+from datasets_catalog.audio.conditioning import STEM_MARGIN, to_mono
+from datasets_catalog.audio.decoding import resample
+from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.files import digest_file, printable
 from datasets_catalog.base.units import Audio, Decibels
-from separator.inference.separator import to_stereo_or_mono
 from separator.inference.stem_files import read_origin
-from separator.metrics.reference_free import (
-    harmonic_to_noise_db,
-    harmonic_to_percussive_db,
-    sum_error_db,
-)
+from separator.inference.streams import read_stereo_or_mono, to_stereo_or_mono
 from separator.metrics.stem_folders import Stems, fit, read_stem, source_names
 
 log = logging.getLogger(__name__)
@@ -28,52 +26,96 @@ CORRELATION_WITH_SDR = (
     "model's stems always sum to the mixture, so the error of the sum could not be judged."
 )
 """Shown with the figures. `python -m benchmarks.inspect_correlation` prints this sentence."""
+_ANALYSIS_RATE = 22_050
+_PITCH_RANGE_HZ = (30, 1_000)
+_HNR_FRAME = 4096
+_HNR_LIMIT = 1e-6
+_HPSS_FFT = 2048
+_BLOCK_SAMPLES = 512 * _HNR_FRAME
 
 
-@dataclass(frozen=True)
-class StemMeasures:
-    source: str
-    hnr_db: Decibels
-    hpr_db: Decibels
-    sum_error_db: Decibels
-    """Of the whole track; NaN if its mixture is not at hand."""
-
-
-def inspect_stems(folder: Path, stems: Stems) -> list[StemMeasures]:
-    """Measure one track. Its mixture is the stem of that name, or the file that was separated."""
-    names = source_names(stems)
+def inspect_stems(folder: Path, stems: Stems) -> list[dict[str, str | Decibels]]:
+    """Measure each stem of one track. The error of the sum is NaN if its mixture is not at hand."""
+    names = source_names(stems, are_estimates=True)
     if not names:
         raise DataError(f"{folder} holds a mixture and no stems.")
-    ratios = []
+    rows: list[dict[str, str | Decibels]] = []
     total, total_rate = np.zeros((1, 0), np.float32), 0
     for name in names:
         audio, rate = read_stem(stems[name])
-        ratios.append((harmonic_to_noise_db(audio, rate), harmonic_to_percussive_db(audio, rate)))
+        hnr_db, hpr_db = harmonic_to_noise_db(audio, rate), harmonic_to_percussive_db(audio, rate)
+        rows.append({"source": name, "hnr_db": hnr_db, "hpr_db": hpr_db})
         total_rate = total_rate or rate
         audio = resample(to_stereo_or_mono(audio), rate, total_rate)
         n_samples = max(total.shape[-1], audio.shape[-1])
         total = fit(total, n_samples) + fit(audio, n_samples)
-    error_db = math.nan
-    if found := _read_mixture(folder, stems):
-        mixture = resample(*found, total_rate)
+    try:
+        mixture = resample(*_read_mixture(folder, stems), total_rate)
         error_db = sum_error_db(*np.broadcast_arrays(fit(total, mixture.shape[-1]), mixture))
-    else:
-        log.warning("%s has no usable mixture.wav, so its sum is not checked.", printable(folder))
-    return [StemMeasures(name, *pair, error_db) for name, pair in zip(names, ratios, strict=True)]
+    except DataError as error:
+        log.warning("%s The sum of its stems is not checked.", printable(str(error)))
+        error_db = math.nan
+    return [row | {"sum_error_db": error_db} for row in rows]
 
 
-def _read_mixture(folder: Path, stems: Stems) -> tuple[Audio, int] | None:
+def _read_mixture(folder: Path, stems: Stems) -> tuple[Audio, int]:
+    """Read the mixture beside a track's stems, or else the file that they were separated from."""
     if "mixture" in stems:
-        try:
-            audio, rate = read_stem(stems["mixture"])
-        except AudioError as error:
-            log.warning("%s", printable(str(error)))
-            return None
+        audio, rate = read_stem(stems["mixture"])
         return to_stereo_or_mono(audio), rate
     origin = read_origin(folder)
     track = Path(str(origin.get("track", "")))
     if not track.is_file() or digest_file(track) != origin.get("digest"):
-        return None
-    with AudioReader(track) as reader:
-        blocks = [to_stereo_or_mono(block, reader.channel_names) for block in reader.blocks()]
-    return np.concatenate(blocks, axis=-1) * float(origin["gain"]), reader.sample_rate
+        raise DataError(f"{folder} has no mixture.wav.")
+    return read_stereo_or_mono(track)
+
+
+def harmonic_to_noise_db(audio: Audio, sample_rate: int) -> Decibels:
+    """Compute `10 log10(r / (1 - r))`, where r is the peak of the normalised autocorrelation.
+
+    Music has no one period, so r is found in each frame of 186 ms, and weighted by its energy.
+    """
+    lags = slice(_ANALYSIS_RATE // _PITCH_RANGE_HZ[1], _ANALYSIS_RATE // _PITCH_RANGE_HZ[0] + 1)
+    window = scipy.signal.get_window("hann", _HNR_FRAME)
+    taper = librosa.autocorrelate(window, max_size=lags.stop + 1)
+    periodic = total = 0.0
+    for block in _mono_blocks(audio, sample_rate):
+        frames = np.pad(block, (0, -len(block) % _HNR_FRAME)).reshape(-1, _HNR_FRAME)
+        frames = (frames - frames.mean(axis=1, keepdims=True)) * window
+        correlation = librosa.autocorrelate(frames, max_size=len(taper)) / taper
+        inner = correlation[:, 1:-1]
+        is_peak = (inner > correlation[:, :-2]) & (inner >= correlation[:, 2:])
+        peaks = np.where(is_peak, inner, 0)[:, lags.start - 1 :].max(axis=1)
+        periodic += np.clip(peaks, 0, correlation[:, 0]).sum()
+        total += correlation[:, 0].sum()
+    return _ratio_db(max(periodic, _HNR_LIMIT * total), max(total - periodic, _HNR_LIMIT * total))
+
+
+def harmonic_to_percussive_db(audio: Audio, sample_rate: int) -> Decibels:
+    """Compute the energy ratio of the two parts that librosa's median filtering finds."""
+    energies = np.zeros(2)
+    for block in _mono_blocks(audio, sample_rate):
+        padded = np.pad(block, (0, max(0, _HPSS_FFT - len(block))))
+        parts = librosa.decompose.hpss(np.abs(librosa.stft(padded, n_fft=_HPSS_FFT)))
+        energies += [np.square(part, dtype=np.float64).sum() for part in parts]
+    return _ratio_db(*energies)
+
+
+def sum_error_db(stems_sum: Audio, mixture: Audio) -> Decibels:
+    """Compute the energy of what the stems' sum gets wrong, relative to the mixture's."""
+    error, signal = (np.square(x).sum(dtype=np.float64) for x in (stems_sum - mixture, mixture))
+    return _ratio_db(error, signal)
+
+
+def _mono_blocks(audio: Audio, sample_rate: int) -> Iterator[Audio]:
+    """Yield the audio as mono at 22.05 kHz, in blocks that bound the memory."""
+    mono = resample(to_mono(audio, sample_rate, STEM_MARGIN), sample_rate, _ANALYSIS_RATE)
+    for start in range(0, len(mono), _BLOCK_SAMPLES):
+        yield mono[start : start + _BLOCK_SAMPLES]
+
+
+def _ratio_db(numerator: float, denominator: float) -> Decibels:
+    """Give the ratio of two energies in dB, which may be infinite or NaN."""
+    if denominator == 0:
+        return math.inf if numerator else math.nan
+    return 10 * math.log10(numerator / denominator) if numerator else -math.inf

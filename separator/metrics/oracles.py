@@ -9,12 +9,12 @@ _N_FFT = 2048
 
 
 def mixture_floor(mixture: Audio, n_sources: int) -> Audio:
-    """No separation: an equal share of (channels, samples) for each source."""
+    """Separate nothing: give each source an equal share of (channels, samples)."""
     return np.repeat(np.asarray(mixture)[None] / n_sources, n_sources, axis=0)
 
 
 def ideal_ratio_mask(mixture: Audio, references: Audio) -> Audio:
-    """SiSEC 2018's IRM2: each source takes its true share of the power in each bin of the mixture.
+    """Apply SiSEC 2018's IRM2: each source takes its true share of the power in each bin.
 
     `mixture` is (channels, samples); `references` and the result are (sources, channels, samples).
     """

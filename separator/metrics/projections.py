@@ -1,7 +1,9 @@
 """BSSEval's distortion filters: each estimate's least-squares fit by delayed references."""
 
-from collections.abc import Sequence
-from typing import TypeAlias
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import scipy.fft
@@ -9,9 +11,9 @@ import scipy.linalg
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from separator.metrics.threads import in_threads
-
 Doubles: TypeAlias = NDArray[np.float64]
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 FILTER_TAPS = 512
 _N_FFT = 4096
@@ -20,12 +22,21 @@ _BLOCKS_AT_ONCE = 32
 _ROUNDING_ENERGY = 1e-12
 """A share of a source's energy that is no more than the rounding of its float32 samples."""
 _RIDGES = (0.0, 1e-14, 1e-12, 1e-10, 1e-8)
+_MAX_THREADS = 4  # more of them only wait for memory
+
+
+def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Work as `map` does, on several threads. OMP_NUM_THREADS limits them, as it does NumPy's."""
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    n_threads = int(limit) if limit.isdecimal() else os.cpu_count()
+    with ThreadPoolExecutor(min(n_threads or 1, _MAX_THREADS)) as pool:
+        yield from pool.map(work, items)
 
 
 def distortion_filters(
     references: Sequence[NDArray], estimates: Sequence[NDArray]
 ) -> tuple[Doubles, Doubles]:
-    """The filters that best make each estimate from its own reference, and from all of them.
+    """Fit the filters that best make each estimate from its own reference, and from them all.
 
     Args:
         references, estimates: One (channels, samples) array per source.
@@ -50,7 +61,7 @@ def distortion_filters(
 
 
 def principal_axes(source: NDArray) -> Doubles:
-    """Orthonormal rows (components, channels) that decorrelate the channels: mid and side, say.
+    """Find orthonormal rows (components, channels) that decorrelate a source's channels.
 
     A fit is the same in any basis, but its rounding is not. What sets a nearly mono stem's
     channels apart is lost in their correlations, so it is taken out of the samples first. A mono
@@ -67,7 +78,7 @@ def principal_axes(source: NDArray) -> Doubles:
 def correlations(
     references: Sequence[NDArray], estimates: Sequence[NDArray], axes: Sequence[Doubles]
 ) -> Doubles:
-    """`c[i, j, lag] = Σ_t x_i[t] y_j[t + lag]`, for `FILTER_TAPS` lags.
+    """Compute `c[i, j, lag] = Σ_t x_i[t] y_j[t + lag]`, for `FILTER_TAPS` lags.
 
     x is each reference along its `axes`, and y is x followed by the estimates' channels. As few
     lags are needed, the cross-spectra of short blocks are summed and transformed back once.
@@ -95,7 +106,7 @@ def correlations(
 
 
 def _least_squares(auto: Doubles, cross: Doubles) -> Doubles:
-    """Filters (inputs, outputs, taps), from correlations. One factorisation serves all outputs."""
+    """Solve for filters (inputs, outputs, taps). One factorisation serves all the outputs."""
     targets = cross.mT.reshape(-1, cross.shape[1])
     for ridge in _RIDGES:  # museval's epsilon is enough, unless the references are dependent.
         gram = _block_toeplitz(auto)
@@ -112,7 +123,7 @@ def _least_squares(auto: Doubles, cross: Doubles) -> Doubles:
 
 
 def _block_toeplitz(auto: Doubles) -> Doubles:
-    """The inner products of all delayed inputs: `gram[(i, a), (j, b)] = auto[i, j, a - b]`."""
+    """Build the Gram matrix of all delayed inputs: `gram[(i, a), (j, b)] = auto[i, j, a - b]`."""
     both_sides = np.concatenate([auto[..., ::-1], auto.swapaxes(0, 1)[..., 1:]], axis=-1)
     by_delay = sliding_window_view(both_sides, FILTER_TAPS, axis=-1)[:, :, ::-1]
     return by_delay.swapaxes(1, 2).copy().reshape(len(auto) * FILTER_TAPS, -1)

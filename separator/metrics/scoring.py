@@ -1,15 +1,15 @@
-"""Score one track, with either engine."""
+"""Score one track, with tacet's own BSSEval or with museval."""
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from datasets_catalog.base.errors import UsageError
+from datasets_catalog.base.errors import DataError, UsageError
 from datasets_catalog.base.units import SAMPLE_RATE
 from separator.metrics import bsseval
-from separator.metrics.museval_engine import museval_metrics
 from separator.metrics.scores import FRAME_METRICS, TrackScores
 
 
@@ -31,10 +31,17 @@ def score_track(
             f"The metrics are sdr or all, and the engine torch or museval: not {metrics}, {engine}."
         )
     references, estimates = np.asarray(references), np.asarray(estimates)
-    if len(sources) != len(references):
-        raise ValueError(f"There are {len(references)} references for the sources {sources}.")
+    if (
+        references.ndim != 3
+        or references.shape != estimates.shape
+        or len(sources) != len(estimates)
+    ):
+        raise ValueError(
+            f"References and estimates must have one shape, ({len(sources)}, channels, samples), "
+            f"not {references.shape} and {estimates.shape}."
+        )
     if engine == "museval":
-        found = museval_metrics(references, estimates, sample_rate)
+        found = _museval_metrics(references, estimates, sample_rate)
     elif metrics == "all":
         found = bsseval.framewise_metrics(references, estimates, sample_rate)
     else:
@@ -47,3 +54,34 @@ def score_track(
     return TrackScores(
         dict(zip(sources, frames, strict=True)), dict(zip(sources, mdx_sdr, strict=True))
     )
+
+
+def import_museval() -> ModuleType:
+    """Import museval, or say what it needs."""
+    try:
+        import museval
+    except (ImportError, RuntimeError) as error:  # The latter, if it finds no ffmpeg.
+        raise UsageError(
+            "The museval engine needs `pip install museval`, and ffmpeg and "
+            "ffprobe on PATH. The torch engine needs neither."
+        ) from error
+    return museval
+
+
+def _museval_metrics(references: NDArray, estimates: NDArray, rate: int) -> dict[str, NDArray]:
+    """Compute each metric as (sources, frames) with museval, leaving all-zero stems as NaN."""
+    museval = import_museval()
+    n_frames = bsseval.count_frames(references.shape[-1], rate)
+    scores = np.full((len(FRAME_METRICS), len(references), n_frames), np.nan)
+    if scored := bsseval.scored_sources(references, estimates):
+        pair = (signals[scored].transpose(0, 2, 1) for signals in (references, estimates))
+        try:
+            scores[:, scored] = museval.evaluate(*pair, win=rate, hop=rate)
+        except AttributeError as error:  # Its handler for this case names what NumPy 2 removed.
+            if not isinstance(error.__context__, np.linalg.LinAlgError):
+                raise
+            raise DataError(
+                "museval cannot solve for these references, as two of their channels are the "
+                "same: use the torch engine."
+            ) from error
+    return dict(zip(FRAME_METRICS, scores, strict=True))

@@ -3,6 +3,7 @@
 import logging
 import lzma
 import math
+import re
 import statistics
 import tarfile
 import unicodedata
@@ -14,55 +15,66 @@ import pandas as pd
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.files import printable
 from datasets_catalog.base.units import Decibels
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
-from separator.metrics.scores import check_metric, finite_median, parse_scores
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
+from separator.metrics.scores import TrackScores, finite_median, parse_scores
 
 log = logging.getLogger(__name__)
 
 _ALL_TITLES = {"all_mean": "All (mean)", "all_median": "All (median)"}
 _SUBSETS = ("test", "train", "valid")
 _MAX_FILE_BYTES = 1 << 27
-
-_Medians = dict[str, dict[str, Decibels]]
-"""By track, then by source."""
+_JSON_NAME = re.compile(r"(?!\._).*\.json", re.IGNORECASE | re.DOTALL)
 
 
 def track_medians(folder: Path, metric: str = "SDR") -> pd.DataFrame:
-    """One system's medians over frames: a row per track and a column per source.
-
-    The JSON files are in `folder`, or in its `test` folder.
-    """
-    systems, _ = read_systems(folder, metric)
+    """Read one system's medians over frames, with a row per track and a column per source."""
+    systems, _ = _systems_in(folder, metric)
     if len(systems) > 1:
         raise DataError(f"{folder} holds several sets of scores: choose from {', '.join(systems)}.")
     return next(iter(systems.values()))
 
 
-def read_systems(path: Path, metric: str = "SDR") -> tuple[dict[str, pd.DataFrame], int]:
-    """`track_medians` of each system in a folder or tar archive, and how many files were bad.
+def read_systems(paths: Sequence[Path], metric: str) -> tuple[dict[str, pd.DataFrame], int]:
+    """Read the systems in several places, warn if they cannot be compared, and count bad files."""
+    found = {path: _systems_in(path, metric) for path in paths}
+    names = [name for systems, _ in found.values() for name in systems]
+    medians = {
+        name if names.count(name) == 1 else f"{name} ({path})": tracks
+        for path, (systems, _) in found.items()
+        for name, tracks in systems.items()
+    }
+    if len({frozenset(tracks.index) for tracks in medians.values()}) > 1:
+        counts = ", ".join(f"{name} on {len(tracks)}" for name, tracks in medians.items())
+        log.warning("The rows were not scored on the same tracks: %s.", counts)
+    for name in (name for name, tracks in medians.items() if tracks.isna().all(axis=None)):
+        log.warning("The files of %s hold no %s.", name, metric)
+    return medians, sum(n_bad for _, n_bad in found.values())
+
+
+def _systems_in(path: Path, metric: str = "SDR") -> tuple[dict[str, pd.DataFrame], int]:
+    """Read the `track_medians` of each system in a folder or tar archive, and count bad files.
 
     Each folder of JSON files is a system. Subsets are never pooled: `NAME/test` is called `NAME`,
     and `NAME/train` keeps that name.
     """
-    metric = check_metric(metric)
-    systems: dict[str, _Medians] = {}
+    systems: dict[str, dict[str, TrackScores]] = {}
     n_bad = 0
     for file, content in _json_files(path):
         try:
-            medians = parse_scores(content, file).median(metric)
+            scores = parse_scores(content, file)
         except DataError as error:
             log.warning("%s It is left out.", error)
             n_bad += 1
             continue
         track = unicodedata.normalize("NFC", file.stem)  # macOS spells accents otherwise
-        systems.setdefault(_system_name(file.parent, path), {})[track] = medians
+        systems.setdefault(_system_name(file.parent, path), {})[track] = scores
     if not systems:
         raise DataError(f"There are no scores in {path}: `tacet score` writes them.")
-    return {name: _to_frame(systems[name]) for name in sorted(systems)}, n_bad
+    return {name: medians_of(systems[name], metric) for name in sorted(systems)}, n_bad
 
 
 def summarize(medians: pd.DataFrame) -> dict[str, Decibels]:
-    """Each source's median over tracks, and both meanings of "All".
+    """Give each source's median over tracks, and both meanings of "All".
 
     "all_mean" is the mean of the sources' medians, as in recent papers. "all_median" is the median
     of all tracks and sources together, as in the 2019 paper. Both pass over what is NaN.
@@ -77,7 +89,7 @@ def summarize(medians: pd.DataFrame) -> dict[str, Decibels]:
 
 
 def left_out(medians: pd.DataFrame) -> dict[str, list[str]]:
-    """By source, the tracks that `summarize` passes over."""
+    """List, by source, the tracks that have no score, which `summarize` passes over."""
     return {
         str(source): [str(track) for track, value in column.items() if not math.isfinite(value)]
         for source, column in medians.items()
@@ -85,17 +97,18 @@ def left_out(medians: pd.DataFrame) -> dict[str, list[str]]:
 
 
 def has_gaps(medians: pd.DataFrame) -> bool:
+    """Tell whether any track lacks a score for any source."""
     return any(left_out(medians).values())
 
 
 def with_tracks(medians: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-    """With a row of NaN for each of `names` that has no row."""
+    """Add a row of NaN for each of the tracks `names` that has no row."""
     tracks = [*medians.index, *(unicodedata.normalize("NFC", name) for name in names)]
     return medians.reindex(list(dict.fromkeys(tracks)))
 
 
 def coverage_text(medians: pd.DataFrame, expected: Iterable[str] = ()) -> str:
-    """How many songs each of `summarize`'s figures rests on, and which are left out.
+    """Say how many songs each of `summarize`'s figures rests on, and which are left out.
 
     `expected` names songs that should have been scored, so that one with no row is named too.
     """
@@ -108,17 +121,23 @@ def coverage_text(medians: pd.DataFrame, expected: Iterable[str] = ()) -> str:
         return f"Each figure rests on {n_songs}."
     return " ".join(
         f"For {', '.join(sources)}: {len(medians) - len(gap)} of {n_songs}"
-        + (f"; no score for {', '.join(map(_quoted, gap))}." if gap else ".")
+        + ('; no score for "{}".'.format('", "'.join(map(_cell, gap))) if gap else ".")
         for gap, sources in sources_by_gap.items()
     )
 
 
-def _quoted(name: str) -> str:
-    return f'"{_cell(name)}"'
+def log_coverage(medians: dict[str, pd.DataFrame]) -> None:
+    """Say on which songs the rows of a table rest. Rows that rest on the same share a line."""
+    rows: dict[str, list[str]] = {}
+    for name, tracks in medians.items():
+        rows.setdefault(coverage_text(tracks), []).append(name)
+    for text, names in rows.items():
+        level = logging.WARNING if "no score for" in text else logging.INFO
+        log.log(level, "%s%s", f"{', '.join(names)}. " if len(rows) > 1 else "", text)
 
 
 def format_table(rows: Mapping[str, Mapping[str, Decibels]]) -> str:
-    """A Markdown table of `summarize`'s results, one row per system."""
+    """Lay `summarize`'s results out as a Markdown table, with one row per system."""
     columns = list(dict.fromkeys([*_ALL_TITLES, *(key for row in rows.values() for key in row)]))
     return markdown_table(
         ["", *(_ALL_TITLES.get(column, column) for column in columns)],
@@ -127,7 +146,7 @@ def format_table(rows: Mapping[str, Mapping[str, Decibels]]) -> str:
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> str:
-    """An aligned table. Numbers get two decimals, and NaN a dash."""
+    """Format an aligned Markdown table. Numbers get two decimals, and NaN a dash."""
     lines = [[_cell(value) for value in row] for row in (header, *rows)]
     widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])])
@@ -136,13 +155,16 @@ def markdown_table(header: Sequence[str], rows: Iterable[Sequence[str | float]])
 
 
 def _cell(value: str | float) -> str:
+    """Format a number or a user's text as one cell of a Markdown table."""
     if isinstance(value, str):
         text = printable(value).replace("|", "\\|")
         return "".join(" " if character < " " else character for character in text)
     return "-" if math.isnan(value) else f"{value:.2f}"
 
 
-def _to_frame(medians: _Medians) -> pd.DataFrame:
+def medians_of(tracks: Mapping[str, TrackScores], metric: str) -> pd.DataFrame:
+    """Tabulate the medians over frames, with a row per track and a column per source."""
+    medians = {track: scores.median(metric) for track, scores in tracks.items()}
     frame = pd.DataFrame.from_dict(medians, orient="index", dtype=float).sort_index()
     if "other" in frame:  # Then the accompaniment is a sum of sources, not one more.
         frame = frame.drop(columns="accompaniment", errors="ignore")
@@ -152,6 +174,7 @@ def _to_frame(medians: _Medians) -> pd.DataFrame:
 
 
 def _system_name(folder: Path, root: Path) -> str:
+    """Name the system whose scores are in `folder`: `NAME/test` is called `NAME`."""
     whole = (root.resolve() / folder.relative_to(root)).parts
     parts = folder.relative_to(root).parts
     if len(parts) < 2 and whole[-1] in _SUBSETS:
@@ -160,27 +183,16 @@ def _system_name(folder: Path, root: Path) -> str:
 
 
 def _json_files(path: Path) -> Iterator[tuple[Path, bytes]]:
+    """Yield each JSON file below a folder or within a tar archive, with its content."""
     if path.is_dir():
-        for file in sorted(path.rglob("*")):
-            if _is_json_name(file.name) and file.is_file():
-                yield file, file.read_bytes()
-    elif not path.is_file():
-        raise DataError(f"There is no folder {path}: check the path.")
-    else:
-        yield from _archived_json_files(path)
-
-
-def _archived_json_files(path: Path) -> Iterator[tuple[Path, bytes]]:
+        files = (file for file in sorted(path.rglob("*")) if _JSON_NAME.fullmatch(file.name))
+        yield from ((file, file.read_bytes()) for file in files if file.is_file())
+        return
     try:
         with tarfile.open(path) as archive:
-            for member in archive:
+            for member in filter(tarfile.TarInfo.isfile, archive):
                 file = path / member.name.lstrip("/")
-                if member.isfile() and _is_json_name(file.name):
-                    content = archive.extractfile(member)
-                    yield file, content.read(_MAX_FILE_BYTES) if content else b""
-    except (tarfile.TarError, EOFError, lzma.LZMAError) as error:
+                if _JSON_NAME.fullmatch(file.name) and (content := archive.extractfile(member)):
+                    yield file, content.read(_MAX_FILE_BYTES)
+    except (OSError, tarfile.TarError, EOFError, lzma.LZMAError) as error:
         raise DataError(f"{path} is neither a folder nor an intact tar archive.") from error
-
-
-def _is_json_name(name: str) -> bool:
-    return name.lower().endswith(".json") and not name.startswith("._")

@@ -39,6 +39,19 @@ def test_a_lack_of_memory_halves_the_batch_and_changes_no_sample():
         drums(SmallCard(fits=0), batch_size=4)
 
 
+def test_a_segment_that_does_not_fit_alone_is_heard_in_shorter_ones(caplog):
+    class ShortMemory(Smoother):
+        def forward(self, mixture):
+            if mixture.shape[-1] > 3 * 44_100:
+                raise torch.OutOfMemoryError("CUDA out of memory.")
+            return super().forward(mixture)
+
+    audio = noise(2, 14 * 44_100)
+    found, whole = (Separator(m).separate(audio, 44_100) for m in (ShortMemory(), Smoother()))
+    np.testing.assert_allclose(found["drums"], whole["drums"], atol=1e-5)
+    assert "half as long" in caplog.text
+
+
 def unsupported(stems):
     raise RuntimeError("Unsupported dtype BFloat16")
 

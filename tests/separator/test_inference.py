@@ -121,6 +121,13 @@ def test_two_stems():
     np.testing.assert_allclose(stems["no_bass"], 0.6 * mixture, atol=1e-6)
 
 
+def test_two_stems_sums_the_parts_of_the_source():
+    model, mixture = Gains(), noise(2, 100)
+    model.sources = ("Vocals", "bass", "backing_vocals")
+    stems = Separator(model, two_stems="vocals").separate(mixture, 44_100)
+    np.testing.assert_allclose(list(stems.values()), [0.6 * mixture, 0.3 * mixture], atol=1e-6)
+
+
 def test_silence_stays_silent():
     stems = Separator(Noisy()).separate(np.zeros((6, 1000)), 48_000)
     assert all(stem.shape == (2, 1000) and not stem.any() for stem in stems.values())

@@ -9,9 +9,16 @@ import soundfile
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.files import write_record
 from datasets_catalog.labelled.crops import CropSampler
-from datasets_catalog.labelled.musdb_layout import find_songs, find_splits, validation_names
+from datasets_catalog.labelled.musdb_layout import (
+    find_partial_songs,
+    find_songs,
+    find_splits,
+    validation_names,
+)
 from datasets_catalog.labelled.song_cache import SongCache
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES, Part, Song
+from datasets_catalog.labelled.songs import Part, Song, load_sources
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
+from tests.stem_files import write_stem_file
 
 needs_ffmpeg = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="musdb needs ffmpeg")
 
@@ -200,3 +207,35 @@ def test_songs_are_found_under_any_ordinary_name(tmp_path):
     for name in ("Bjo\u0308rk.stem.m4a", "b.STEM.MP4", "._b.stem.mp4"):
         (tmp_path / "train" / name).touch()
     assert split_names(tmp_path, ["Bj\u00f6rk"]) == [[".38 Special", "b"], ["Bjo\u0308rk"]]
+
+
+def test_the_parts_of_a_source_are_summed_into_it(tmp_path):
+    names = [*DEFAULT_SOURCES, "Percussion", "My Song - Synth Bass", "zurna", "backing_vocals"]
+    stems = write_song(tmp_path / "My Song", names=names)
+    [song] = find_songs(tmp_path, DEFAULT_SOURCES)
+    np.testing.assert_allclose(load_sources(song), stems[:4] + stems[4:], atol=1e-6)
+
+
+def test_a_test_song_with_fewer_sources_has_the_parts_of_each(tmp_path):
+    stems = write_song(tmp_path / "a", names=["lead_vocal", "backing_vocal", "instrumental"])
+    [song] = find_partial_songs(tmp_path, DEFAULT_SOURCES)
+    assert list(song.parts) == ["vocals", "the rest"]
+    np.testing.assert_allclose(load_sources(song), [stems[0] + stems[1], stems[2]], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("names", "naming", "order"),
+    [
+        ("mixture vocals drums bass other", {"tag": "handler_name"}, [2, 3, 4, 1]),
+        ("Vox Synths Bass Drums Master", {"tag": "title"}, [3, 2, 1, 0]),
+        ("mixture Vox Drums Bass Lead", {"box": True}, [2, 3, 4, 1]),
+        ("Stem_0 Stem_1 Stem_2 Stem_3 Stem_4", {"tag": "handler_name"}, [1, 2, 3, 4]),
+    ],
+)
+def test_a_stem_file_s_streams_are_taken_by_their_names(tmp_path, names, naming, order):
+    streams = np.random.default_rng(0).uniform(-0.1, 0.1, (5, 2, 9000))
+    stems = dict(zip(names.split(), streams, strict=True))
+    write_stem_file(tmp_path / "a.stem.mp4", stems, 44_100, **naming)
+    [song] = find_songs(tmp_path, DEFAULT_SOURCES)
+    np.testing.assert_allclose(load_sources(song), streams[order], atol=1e-4)
+    assert {song.mixture.stream, *order} == set(range(5))

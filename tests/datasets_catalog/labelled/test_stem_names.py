@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from datasets_catalog.labelled.stem_sets import assign_stems
 
 NAMES = {

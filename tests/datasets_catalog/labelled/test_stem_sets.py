@@ -6,7 +6,8 @@ import pytest
 import soundfile
 
 from datasets_catalog.base.errors import DataError
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES, load_sources
+from datasets_catalog.labelled.songs import load_sources
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from datasets_catalog.labelled.stem_sets import assign_stems, find_stem_songs
 
 
@@ -142,6 +143,18 @@ def test_a_medleydb_song_with_bleed_is_left_out(tmp_path, value, names, caplog):
     )
     assert list(summary(tmp_path)) == names
     assert ("has_bleed is set: B" in caplog.text) == ("B" not in names)
+
+
+def test_a_moisesdb_song_with_bleed_in_any_track_is_left_out(tmp_path, caplog):
+    for name, flags in (("A", [False, False]), ("B", [False, True])):
+        touch(tmp_path / name, "guitar/0.wav", "guitar/1.wav")
+        tracks = [
+            {"id": number, "extension": "wav", "trackType": "acoustic guitar", "has_bleed": flag}
+            for number, flag in enumerate(flags)
+        ]
+        record = {"stems": [{"stemName": "guitar", "tracks": tracks}]}
+        (tmp_path / name / "data.json").write_text(json.dumps(record))
+    assert list(summary(tmp_path)) == ["A"] and "has_bleed is set: B" in caplog.text
 
 
 @pytest.mark.parametrize("name", ["Drums", "Gtr", "Bus 7"])

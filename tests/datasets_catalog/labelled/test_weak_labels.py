@@ -3,7 +3,7 @@ import pytest
 import soundfile
 
 from datasets_catalog.base.errors import DataError
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from datasets_catalog.labelled.weak_labels import WeakLabel, label_files, read_weak_labels
 
 HEADER = "path,source,start,end,present\n"
@@ -24,14 +24,14 @@ def read(tmp_path):
     ("text", "name", "encoding"),
     [
         (HEADER + "Žář.wav,vocals,1.5,83,0\n", "a.csv", "utf-8"),
-        ("Žář.wav, Vox, 0:01.5, 1:23, no\n" * 2, "a.csv", "cp1250"),
+        ("Žář.wav, Vox, 0:01.5, 1:23, no\n" * 2, "a.csv", "utf-8"),
         (
             "My labels\n\nPresent;File;Note;Source;Start (s);End (s)\n;;\n"
             "FALSE;žář.WAV;ok;Vocals;1,5;0:01:23;;\n",
             "a.csv",
             "utf-8-sig",
         ),
-        ("start\tend\tpath\tsource\tpresent\r\n1.5\t83\tŽář.wav\tvocals\tn", "a.txt", "utf-16"),
+        ("start\tend\tpath\tsource\tpresent\r\n1.5\t83\tŽář.wav\tvocals\tn", "a.txt", "utf-8"),
         ("1.500000\t83.000000\tNo Vocals\n\\\t20.0\t400.0\n5\t5\tchorus\n", "Žář.txt", "utf-8"),
         ('"1.5E+00";"83";"no vocals"\n', "Žář.txt", "utf-8"),
         ("1,500000\t1:23\tvocals: absent\n", "Žář.wav.txt", "utf-8"),

@@ -14,8 +14,9 @@ from typer.testing import CliRunner
 from datasets_catalog.audio.decoding import read_audio
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.files import digest_file, write_record
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from separator.metrics.scores import read_scores
+from tests.stem_files import write_stem_file
 
 RATE = 8000
 app = typer.Typer()
@@ -27,9 +28,9 @@ def run(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
-def run_score(root, metrics="sdr", references=None):
+def run_score(root, metrics="sdr", references=None, options=()):
     folders = ["--references", references or root / "ref", "--estimates", root / "est"]
-    return run("score", *folders, "--out", root / "out", "--metrics", metrics)
+    return run("score", *folders, "--out", root / "out", "--metrics", metrics, *options)
 
 
 def write(folder, stems, rate=RATE):
@@ -171,5 +172,114 @@ def test_a_premix_is_no_source_and_a_truncated_stem_is_not_scored(tmp_path, stem
 
 
 def test_scoring_needs_no_torch():
-    code = "import sys, separator.metrics.batch; print('torch' in sys.modules)"
+    code = "import sys, separator.metrics.folder_scoring; print('torch' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+PARTS = ("kit", "percussion", "bass", "synth", "guitar", "piano", "lead", "backing")
+BAND = "kit percussion bass synth guitar piano"
+FOUR = {
+    "drums": "kit percussion",
+    "bass": "bass",
+    "other": "synth guitar piano",
+    "vocals": "lead backing",
+}
+LAYOUTS = {
+    "four": FOUR,
+    "six": FOUR | {"other": "synth", "guitar": "guitar", "piano": "piano"},
+    "parts": FOUR
+    | {"drums": "kit", "Percussion": "percussion"}
+    | {"vocals": "lead", "BVs": "backing"},
+    "titled": {f"a_({name.title()})": parts for name, parts in FOUR.items()},
+    "extra": FOUR | {"instrumental": BAND, "lead_vocals": "lead", "backing_vocals": "backing"},
+    "three": {"drums": FOUR["drums"], "other": "bass synth guitar piano", "vocals": FOUR["vocals"]},
+    "two": {"other": BAND, "vocals": FOUR["vocals"]},
+    "karaoke": {"accompaniment": BAND, "lead_vocal": "lead", "backing_vocal": "backing"},
+    "solo": {"other": FOUR["other"], "no_other": "kit percussion bass lead backing"},
+}
+
+
+def laid_out(layout):
+    """Eight independent parts, summed into the files of a layout."""
+    audio = np.random.default_rng(0).uniform(-0.1, 0.1, (len(PARTS), 2, 2 * RATE))
+    return {
+        name: sum(audio[PARTS.index(part)] for part in parts.split())
+        for name, parts in LAYOUTS[layout].items()
+    }
+
+
+@pytest.mark.parametrize("swapped", [False, True])
+@pytest.mark.parametrize(
+    ("one", "other", "sources"),
+    [
+        *(
+            (name, "four", "drums bass other vocals")
+            for name in ("six", "parts", "titled", "extra")
+        ),
+        ("six", "parts", "drums bass other vocals"),
+        ("six", "six", "drums bass other vocals guitar piano"),
+        ("six", "three", "drums other vocals"),
+        ("four", "two", "other vocals"),
+        ("six", "karaoke", "vocals accompaniment"),
+        ("four", "solo", "other no_other"),
+    ],
+)
+def test_the_finer_side_is_summed_into_the_coarser(tmp_path, one, other, sources, swapped):
+    write(tmp_path / "ref/a", laid_out(other if swapped else one))
+    write(tmp_path / "est/a", scaled(laid_out(one if swapped else other)))
+    assert run_score(tmp_path).exit_code == 0
+    medians = read_scores(tmp_path / "out/test/a.json").median()
+    assert medians == pytest.approx(dict.fromkeys(sources.split(), 20), abs=1e-3)
+
+
+@pytest.mark.parametrize("lost", ["bass", "other", "vocals"])
+def test_a_lost_file_is_not_taken_for_a_coarser_system(tmp_path, caplog, lost):
+    write(tmp_path / "ref/a", laid_out("four"))
+    write(tmp_path / "est/a", scaled(laid_out("six")))
+    (tmp_path / f"est/a/{lost}.wav").unlink()
+    assert run_score(tmp_path).exit_code == 1 and f"lack {lost}" in caplog.text
+
+
+def test_references_in_a_stem_file_of_another_order(tmp_path):
+    stems = laid_out("four")
+    streams = {"mixture": sum(stems.values()), **dict(reversed(stems.items()))}
+    write_stem_file(tmp_path / "ref/a.stem.mp4", streams, RATE, "handler_name")
+    write(tmp_path / "est/a", scaled(stems))
+    run_score(tmp_path)
+    medians = read_scores(tmp_path / "out/test/a.json").median()
+    assert medians == pytest.approx(dict.fromkeys(stems, 20), abs=0.01)
+
+
+@pytest.mark.parametrize("lag", [1105, -300, 0])
+def test_late_estimates_are_aligned_and_the_lag_is_recorded(tmp_path, stems, caplog, lag):
+    stems = dict(zip(stems, np.random.default_rng(1).uniform(-1, 1, (3, 2, 4 * RATE)), strict=True))
+    write(tmp_path / "ref/a", stems)
+    padding = ((0, 0), (max(lag, 0), 0))
+    moved = {k: np.pad(v, padding)[:, max(-lag, 0) :] for k, v in scaled(stems).items()}
+    write(tmp_path / "est/a", moved)
+
+    def scored(*options):
+        run_score(tmp_path, options=options)
+        return read_scores(tmp_path / "out/test/a.json")
+
+    aligned = scored()
+    assert aligned.median() == pytest.approx(dict.fromkeys(stems, 20), abs=0.1)
+    assert aligned.lag_samples == dict.fromkeys(stems if lag else (), lag)
+    assert (f"are {abs(lag)} samples {'late' if lag > 0 else 'early'}" in caplog.text) == bool(lag)
+    plain = scored("--no-align")
+    assert (max(plain.median().values()) < 10) == bool(lag) and not plain.lag_samples
+
+
+def test_a_second_system_is_not_mixed_with_the_first(tmp_path, stems):
+    for name in "abc":
+        write(tmp_path / "ref" / name, stems)
+        write(tmp_path / "est" / name, scaled(stems))
+    run_score(tmp_path)
+    first = (tmp_path / "out/test/b.json").read_bytes()
+    write(tmp_path / "est/a", scaled(stems, 0.5))
+    (tmp_path / "est/b/bass.wav").write_text("?")
+    shutil.rmtree(tmp_path / "est/c")
+    run_score(tmp_path)
+    row = json.loads(run("summarize", tmp_path / "out", "--json", "--coverage").stdout)["out"]
+    assert (row["all_mean"], row["n_tracks"]["bass"]) == (pytest.approx(6.02, abs=0.01), 1)
+    assert (tmp_path / "out/test/b.json.old").read_bytes() == first

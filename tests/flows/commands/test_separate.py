@@ -7,13 +7,15 @@ import pytest
 import soundfile
 import torch
 import typer
+from tacet_demucs.flows.commands.score import score
 from tacet_demucs.flows.commands.separate import separate
 from typer.testing import CliRunner
 
 from datasets_catalog.base.errors import UsageError
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from separator.inference.separator import Separator
 from separator.loading.model_file import save_separator
+from separator.metrics.scores import read_scores
 from separator.models.registry import build_model
 from separator.models.settings import ModelSettings
 
@@ -77,6 +79,18 @@ def test_one_gain_avoids_clipping(run, model, tmp_path):
     for name, stem in expected.items():
         np.testing.assert_allclose(found[name], gain * stem.T, atol=2**-15)
     np.testing.assert_allclose(found["vocals"] + found["no_vocals"], gain * mixture, atol=2**-14)
+
+
+def test_score_undoes_the_gain_that_avoided_clipping(run, model, tmp_path):
+    song(tmp_path / "loud.wav", peak=6)
+    run(tmp_path / "loud.wav", "--int24", "--sum-to-mixture")
+    stems, rate = Separator(model, sum_to_mixture=True).separate_file(tmp_path / "loud.wav")
+    (tmp_path / "true/loud").mkdir(parents=True)
+    for name, stem in stems.items():  # an error of a tenth is an SDR of 20 dB
+        soundfile.write(tmp_path / f"true/loud/{name}.wav", stem.T / 0.9, rate, "FLOAT")
+    score(tmp_path / "true", tmp_path / "out", tmp_path / "scores", "sdr")
+    medians = read_scores(tmp_path / "scores/test/loud.json").median()
+    assert medians == pytest.approx(dict.fromkeys(stems, 20), abs=0.01)
 
 
 def test_songs_of_one_name_keep_their_own_folders_across_runs(run, tmp_path):

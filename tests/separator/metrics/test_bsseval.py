@@ -7,10 +7,9 @@ import scipy.signal
 from datasets_catalog.audio.decoding import read_audio
 from datasets_catalog.base.errors import FormatError, UsageError
 from separator.metrics.bsseval import framewise_metrics, framewise_sdr, whole_song_sdr
-from separator.metrics.museval_engine import import_museval
 from separator.metrics.oracles import ideal_ratio_mask
 from separator.metrics.scores import FRAME_METRICS, read_scores, write_scores
-from separator.metrics.scoring import score_track
+from separator.metrics.scoring import import_museval, score_track
 
 RATE = 8000
 

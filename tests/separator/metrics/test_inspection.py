@@ -2,7 +2,7 @@ import librosa
 import numpy as np
 import pytest
 
-from separator.metrics.reference_free import harmonic_to_noise_db, harmonic_to_percussive_db
+from separator.metrics.inspection import harmonic_to_noise_db, harmonic_to_percussive_db
 
 RATE = 22_050
 TONE = np.sqrt(2) * np.sin(2 * np.pi * 220.5 * np.arange(2 * RATE) / RATE)
