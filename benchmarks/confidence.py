@@ -13,7 +13,7 @@ from scipy.stats import spearmanr
 from tacet_demucs.flows.models.miners import training_songs
 
 from benchmarks.common import parser, print_table
-from datasets_catalog.audio.temporary import TemporaryAudio
+from datasets_catalog.audio.seeking import TemporaryAudio
 from datasets_catalog.base.memory import reuse_freed_memory
 from datasets_catalog.base.units import CHANNELS, to_samples
 from datasets_catalog.ingest.settings import LabellingSettings

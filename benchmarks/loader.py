@@ -24,12 +24,11 @@ from datasets_catalog.base.memory import reuse_freed_memory
 from datasets_catalog.catalog.pseudo_stems import segments_schema
 from datasets_catalog.catalog.tables import part_path, write_table
 from separator import RemixDataset
-from separator.train.data.batches import Batches
+from separator.train.data.batches import Batches, finished_targets
 from separator.train.data.excerpts import excerpt_pools
 from separator.train.data.rows import choose_segments, segments_id
 from separator.train.data.sampler import Material
 from separator.train.data.stored_songs import pseudo_songs
-from separator.train.data.waveforms import finished_targets
 
 _STEPS, _ROWS = 6, 100_000
 

@@ -74,8 +74,7 @@ def lstm_at_once(layer: nn.RNNBase, x: Tensor) -> tuple[Tensor, None]:
 
 
 def micro_batch(settings: SeparatorSettings) -> int:
-    limits = (settings.micro_batch_size, settings.micro_batch_by_model.get(settings.model))
-    return min([settings.batch_size, *filter(None, limits)])
+    return min(settings.batch_size, settings.micro_batch_size or settings.batch_size)
 
 
 def train_twice(model: nn.Module, settings: SeparatorSettings) -> None:
@@ -107,6 +106,16 @@ def measure(settings: SeparatorSettings) -> tuple[int, int, float, int]:
 
 
 def row(preset: str, settings: SeparatorSettings) -> list[object]:
+    """Measure one model. A `micro_batch_size` of 0 is halved until it fits, as on a card."""
+    size = micro_batch(settings)
+    while True:
+        found = _row(preset, settings.model_copy(update={"micro_batch_size": size}))
+        if found[-1] == "yes" or size == 1 or settings.micro_batch_size:
+            return found
+        size = -(-size // 2)
+
+
+def _row(preset: str, settings: SeparatorSettings) -> list[object]:
     weights, step, segment_s, segment = measure(settings)
     n_adams = 1 + (settings.remix.own_optimizer and settings.remix.probability > 0)
     kept = weights * (1 + 2 * n_adams + bool(settings.average_decay))

@@ -33,7 +33,7 @@ from separator.teaching.miner import SeparatorMiner
 from separator.teaching.settings import DETECTOR, SEPARATOR
 from separator.train.trainer import train_separator
 from silence_detector.miner import DetectorMiner
-from silence_detector.train.trainer import train_detector
+from silence_detector.trainer import train_detector
 
 SOURCES = ("drums", "bass", "vocals")
 PURE_DB, TRULY_SILENT_DB, EXCERPT_S, STRIDE_S = -20, -30, 5.0, 0.5

@@ -2,7 +2,7 @@
 
 The schedule needs the number of steps in advance, so all the models' steps are timed first, in CPU
 time. Each model has the settings that the `cpu` preset gives it. With `--gpu-recipe`, it keeps only
-its size from there, and trains as that revision of the `gpu` preset would train it.
+its size from there, and trains as the `gpu` preset would train it.
 """
 
 import json
@@ -34,7 +34,7 @@ WARM_UP_STEPS, PROBE_S = 3, 5.0
 
 def time_a_step(material: Material, settings: SeparatorSettings, compute: ComputeSettings) -> float:
     """The CPU seconds that a step takes, with the making of its batch."""
-    _, objective, settings = prepare(material, [], settings, compute)
+    _, objective = prepare(material, [], settings)
     learner = Learner(objective.trained, objective, settings, compute)
     times: list[float] = []
     while sum(times[WARM_UP_STEPS:]) < PROBE_S:
@@ -53,7 +53,7 @@ def main() -> None:
     options.add_argument("--seeds", type=int, nargs="+", default=[0])
     options.add_argument("--all-songs", action="store_true", help="Hold none out to validate on.")
     options.add_argument("--student-of", type=Path, help="A workspace or snapshot to learn from.")
-    options.add_argument("--gpu-recipe", type=int, metavar="REVISION")
+    options.add_argument("--gpu-recipe", action="store_true")
     args = options.parse_args()
     reuse_freed_memory()
     torch.set_num_threads(1)
@@ -71,7 +71,7 @@ def main() -> None:
         small = settings_of("cpu", chosen).separator
         if not args.gpu_recipe:
             return small
-        own = settings_of("gpu", [*chosen, f"preset_revision={args.gpu_recipe}"]).separator
+        own = settings_of("gpu", chosen).separator
         size = getattr(small, name)
         if hasattr(size, "segment_s"):
             size = size.model_copy(update={"segment_s": own.extract_s})

@@ -155,7 +155,7 @@ class Experiment:
             labelled = self.few + (self.songs("stems") if has_stem_set else [])
             own = self.settings.separator.model_copy(update={"seed": seed, "validations": 1})
             material = Material(labelled, (), self._pools(kind, fold))
-            model, objective, own = prepare(material, [], own, compute)
+            model, objective = prepare(material, [], own)
             fit(objective.trained, objective, own, compute, folder, folder.name)
             save_separator(folder / MODEL_FILE, model, {})
         if not (folder / "test").exists():

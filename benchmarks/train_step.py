@@ -12,7 +12,7 @@ from datasets_catalog.base.memory import reuse_freed_memory
 from datasets_catalog.base.units import CHANNELS, to_samples
 from separator.models.registry import build_model
 from separator.models.settings import ARCHITECTURES, SMALL, ModelSettings
-from separator.train.objectives.distances import mean_absolute_error
+from separator.train.objectives.losses import mean_absolute_error
 
 SOURCES = ("drums", "bass", "other", "vocals")
 

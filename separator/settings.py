@@ -1,11 +1,12 @@
 """Settings of the separator's training and evaluation. The defaults are the paper's."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
 from datasets_catalog.base.settings_group import SettingsGroup
 from separator.models.settings import DistanceName, LossSettings, ModelSettings
+from tacet_training.old_keys import dropping
 from tacet_training.settings import LoopSettings
 
 
@@ -23,9 +24,7 @@ class AugmentationSettings(SettingsGroup):
     gain_db: float = Field(0.0, ge=0, le=40)
     """Each source's gain is drawn from within this many dB of its own."""
     audible_probability: float = Field(0.0, ge=0, le=1)
-    """The chance that an example is drawn only from where `audible_source` is heard."""
-    audible_source: str = "vocals"
-    """The source that `audible_probability` forces."""
+    """The chance that an example is drawn only from where the vocals are heard."""
     independent_probability: float = Field(0.0, ge=0, le=1)
     """The chance that each source of an example comes from any song in which it is heard."""
     mute_probability: float = Field(0.0, ge=0, lt=1)
@@ -34,8 +33,6 @@ class AugmentationSettings(SettingsGroup):
     """Flip a source's channels together, and shift alike the sources that were played together."""
     pitch_semitones: float = Field(0.0, ge=0, le=12)
     """Each source is played faster or slower, by up to this change of pitch."""
-    pseudo_pitch_semitones: Annotated[float, Field(ge=0, le=12)] | Literal["same"] = "same"
-    """`pitch_semitones` for a teacher's stems. A wider range gives a collection more voices."""
     tempo: float = Field(0.0, ge=0, le=1)
     """Its tempo also changes by a factor of up to one plus this, at the same pitch."""
     pitch_probability: float = Field(1.0, ge=0, le=1)
@@ -43,31 +40,25 @@ class AugmentationSettings(SettingsGroup):
     equalizer_db: float = Field(0.0, ge=0, le=20)
     """The standard deviation of a random smooth equaliser on each source."""
     width_db: float = Field(0.0, ge=0, le=40)
-    """Each source's side changes by up to this, and half are panned; 0 does neither."""
-    mono_probability: float = Field(0.0, ge=0, le=1)
-    """The chance that a source loses its side. The whole example does half as often."""
-
-    @property
-    def taught_semitones(self) -> float:
-        own = self.pseudo_pitch_semitones
-        return self.pitch_semitones if own == "same" else own
+    """Each source's side changes by up to this; half are panned, and a few made mono. 0 is off."""
+    _old = dropping("audible_source", "pseudo_pitch_semitones", "mono_probability")  # TEMP
+    pseudo_pitch_semitones: str = "same"  # TEMP
+    audible_source: ClassVar = "vocals"  # TEMP
+    taught_semitones: ClassVar = 0  # TEMP
 
 
 class StudentSettings(SettingsGroup):
-    """How a student learns from a teacher's estimates of the collection."""
+    """Which of a teacher's estimates a student learns from."""
 
-    intact_probability: float = Field(0.1, ge=0, le=1)
-    """The chance that an example is a stretch of the collection as it is, not remixed."""
-    source_probability: float = Field(0.9, ge=0, le=1)
-    """In the other examples, the chance that a source which the teacher gives comes from it."""
-    rest_probability: float = Field(0.25, ge=0, le=1)
-    """The same for the sources that the teacher gives only as a sum, such as its accompaniment."""
     min_confidence: float = Field(0.0, ge=0, le=1)
     """Nothing is drawn from a segment with less confidence than this."""
-    confidence_exponent: float = Field(1.0, ge=0, le=16)
-    """A segment is drawn in proportion to its confidence to this power; 0 draws all alike."""
-    drop_share: float = Field(0.0, ge=0, lt=1)
-    """Of the taught examples in a batch, drop this share: those with the largest loss."""
+    _old = dropping(
+        "intact_probability",
+        "source_probability",
+        "rest_probability",
+        "confidence_exponent",
+        "drop_share",
+    )  # TEMP
     segments: str = ""
     """A Parquet file of the segments to learn from; empty for all."""
 
@@ -87,12 +78,11 @@ class RemixSettings(SettingsGroup):
     """How its loss compares two waveforms; `same` is as the supervised loss does."""
     excerpt_s: float = Field(5.0, ge=0.25)
     """Seconds of each excerpt that are used, from a random place in it."""
-    gain_db: float = Field(0.0, ge=-40, le=40)
-    """The gain of the added source."""
     augment: bool = False
     """Change the excerpt and the source as `separator.augment` changes a source."""
-    teacher: Literal["none", "average", "init"] = "none"
-    """Who separates the excerpt into targets for the other sources: averaged or initial weights."""
+    _old = dropping("gain_db", "teacher")  # TEMP
+    teacher: ClassVar = "none"  # TEMP
+    gain_db: ClassVar = 0.0  # TEMP
     track_cap_s: float = Field(0.0, ge=0)
     """A track is drawn as if it had at most this much silence of a source; 0 is no cap."""
     collections: dict[str, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
@@ -109,15 +99,14 @@ class SeparatorSettings(LoopSettings, ModelSettings):
     batch_size: int = Field(128, ge=1)
     """Examples per optimiser step, over all devices together."""
     decay_every_epochs: int = Field(160, ge=0)
-    """Epochs between divisions of the rate under the `step` schedule; 0 keeps it constant."""
+    """Under the `step` schedule, divide the rate by 5 after so many epochs; 0 never does."""
     init: str = ""
     """A model to fine-tune, with its own architecture: anything that `separate --model` takes."""
     init_config: str = ""
     """The YAML of `init`, if that is a checkpoint of Music-Source-Separation-Training."""
     trust_class: str = ""
     """The one `package.module:Class`, besides `model`, that may be imported for `init`."""
-    micro_batch_by_model: dict[str, Annotated[int, Field(ge=1)]] = Field(default_factory=dict)
-    """For each architecture that needs it, a lower `micro_batch_size`, to fit in memory."""
+    _old = dropping("micro_batch_by_model", "muon_rate", "average_debiased", "decay_factor")  # TEMP
     add_stem_set: bool = False
     """Train on the stem set too: the paper's "+ 100 labelled"."""
     loss: LossSettings = LossSettings()

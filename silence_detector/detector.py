@@ -14,22 +14,15 @@ from torch import Tensor, nn
 from datasets_catalog.audio.volume import HOP_S, HOP_SAMPLES, Series
 from datasets_catalog.base.units import Audio, Seconds
 from silence_detector.networks.compact import CompactNetwork
+from silence_detector.networks.masking import MaskingNetwork
 from silence_detector.networks.paper import PaperNetwork
 from silence_detector.settings import NetworkSettings
 from tacet_training.model_files import load_weights, save_weights
 
 _KIND = "detector"
 _CHUNK_S: Seconds = 48.0
-_CHUNKS_ON_A_GPU = 16
-
-
-def _network(settings: NetworkSettings, n_sources: int) -> Any:
-    if settings.network == "masking":
-        from silence_detector.experimental.masking_network import MaskingNetwork
-
-        return MaskingNetwork(n_sources, settings.width)
-    kind = PaperNetwork if settings.network == "paper" else CompactNetwork
-    return kind(n_sources, settings.width)
+_GPU_CHUNKS = 16
+_NETWORKS = {"paper": PaperNetwork, "compact": CompactNetwork, "masking": MaskingNetwork}
 
 
 class Signal(Protocol):
@@ -48,7 +41,7 @@ class Detector(nn.Module):
             **{name: getattr(settings, name) for name in NetworkSettings.model_fields}
         )
         self.sources = tuple(sources)
-        self.network = _network(settings, len(sources))
+        self.network: Any = _NETWORKS[settings.network](len(sources), settings.width)
 
     @classmethod
     def load(cls, path: Path | str) -> "Detector":
@@ -68,17 +61,15 @@ class Detector(nn.Module):
         return self
 
     def save(self, path: str | Path, provenance: Mapping[str, Any]) -> None:
+        """Write the model file. `provenance` says, in JSON's terms, how it was trained."""
         description = {"settings": self.settings.model_dump(), "sources": self.sources}
         save_weights(
             Path(path), _KIND, self.state_dict(), {**description, "provenance": provenance}
         )
 
-    def forward(self, mixture: Tensor, *truth: Tensor) -> Any:
-        """(batch, samples) at 16 kHz to logits, (batch, sources, samples / 1024).
-
-        Given the true sources too, a `masking` network gives the loss of its masks beside them.
-        """
-        return self.network(mixture, *truth)
+    def forward(self, mixture: Tensor) -> Tensor:
+        """(batch, samples) at 16 kHz to logits of silence, (batch, sources, samples / 1024)."""
+        return self.network(mixture)
 
     @torch.no_grad()
     def probabilities(
@@ -87,30 +78,30 @@ class Detector(nn.Module):
         chunk_s: Seconds = _CHUNK_S,
         on_chunk: Callable[[], None] = lambda: None,
     ) -> list[Series]:
-        """(sources, windows) for each track. On a GPU, chunks of all the tracks share batches."""
-        device = next(self.parameters()).device
-        core, margin = round(chunk_s / HOP_S), round(self.network.context_s / HOP_S)
-        lengths = [-(-len(track) // HOP_SAMPLES) for track in tracks]
-        logits = [np.empty((len(self.sources), n), np.float32) for n in lengths]
-        # A track's last chunk is moved back to full size, so that few sizes occur.
-        chunks = sorted(
-            (size, number, start, min(max(0, start - margin), length - size))
-            for number, length in enumerate(lengths)
-            for size in [min(length, core + 2 * margin)]
-            for start in range(0, length, core if length > size else max(1, length))
-        )
-        batch_size = 1 if device.type == "cpu" else _CHUNKS_ON_A_GPU
-        for size, alike in itertools.groupby(chunks, key=lambda chunk: chunk[0]):
-            while batch := list(itertools.islice(alike, batch_size)):
-                audio = np.stack([_hops(tracks[n], first, size) for _, n, _, first in batch])
-                outputs = self(torch.from_numpy(audio).to(device)).cpu().numpy()
-                for (_, number, start, first), output in zip(batch, outputs, strict=True):
-                    logits[number][:, start : first + size] = output[:, start - first :]
-                on_chunk()
+        """Give P_i as (sources, windows) for each track of 16 kHz mono audio."""
+        logits = [self._logits(track, round(chunk_s / HOP_S), on_chunk) for track in tracks]
         width = 2 * round(self.settings.smoothing_s / HOP_S / 2) + 1
         return [expit(uniform_filter1d(x, width, mode="nearest")) for x in logits]
 
+    def _logits(self, track: Signal, core: int, on_chunk: Callable[[], None]) -> Series:
+        """Run the network over a track in chunks of `core` hops, with a margin on each side."""
+        device, margin = next(self.parameters()).device, round(self.network.context_s / HOP_S)
+        length = -(-len(track) // HOP_SAMPLES)
+        logits = np.empty((len(self.sources), length), np.float32)
+        size = min(length, core + 2 * margin)
+        starts = iter(range(0, length, core if length > size else max(1, length)))
+        while batch := list(itertools.islice(starts, 1 if device.type == "cpu" else _GPU_CHUNKS)):
+            # The last chunk is moved back to full size, so that it can share a batch.
+            firsts = [min(max(0, start - margin), length - size) for start in batch]
+            audio = np.stack([_hops(track, first, size) for first in firsts])
+            outputs = self(torch.from_numpy(audio).to(device)).cpu().numpy()
+            for start, first, output in zip(batch, firsts, outputs, strict=True):
+                logits[:, start : first + size] = output[:, start - first :]
+            on_chunk()
+        return logits
+
 
 def _hops(track: Signal, first: int, count: int) -> Audio:
+    """Read `count` hops of a track from hop `first` on, with zeros past its end."""
     audio = track[first * HOP_SAMPLES : (first + count) * HOP_SAMPLES]
     return np.pad(audio, (0, count * HOP_SAMPLES - len(audio)))

@@ -5,26 +5,26 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from datasets_catalog.audio.temporary import TemporaryAudio
+from datasets_catalog.audio.seeking import TemporaryAudio
 from datasets_catalog.audio.volume import Series
 from datasets_catalog.base.files import digest_file
 from datasets_catalog.base.units import Audio
-from datasets_catalog.unlabeled.decoded import DecodedTrack
+from datasets_catalog.unlabeled.track import DecodedTrack
 from datasets_catalog.workers.processes import Heartbeat
 
 if TYPE_CHECKING:
     from silence_detector.detector import Detector
 
-_TRACKS_ON_A_GPU = 8
-
 
 def detector_id(model_path: Path) -> str:
-    """Names a detector by its file's content."""
+    """Give a detector's identity, which is a digest of its file."""
     return digest_file(model_path)[:16]
 
 
 @dataclass(frozen=True)
 class DetectorMiner:
+    """A detector's file, as a miner that can be sent to a worker and loaded there."""
+
     model: Path
     kind = "detector"
 
@@ -47,11 +47,11 @@ class DetectorMiner:
 
 @dataclass(frozen=True)
 class LoadedDetector:
+    """A detector on its device, which turns tracks into curves of P_i."""
+
     detector: "Detector"
 
-    @property
-    def tracks_at_once(self) -> int:
-        return 1 if next(self.detector.parameters()).is_cpu else _TRACKS_ON_A_GPU
+    tracks_at_once = 1  # TEMP
 
     def curves(self, tracks: Sequence[DecodedTrack], heartbeat: Heartbeat) -> list[Series]:
         return self.detector.probabilities([_Signal(t.mono) for t in tracks], on_chunk=heartbeat)
@@ -59,6 +59,8 @@ class LoadedDetector:
 
 @dataclass(frozen=True)
 class _Signal:
+    """Lets a detector slice mono audio that lies on disk."""
+
     mono: TemporaryAudio
 
     def __len__(self) -> int:

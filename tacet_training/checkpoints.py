@@ -17,7 +17,10 @@ FORMAT_VERSION = 1
 
 
 class Checkpoints:
-    """Files named by the run's fingerprint, so that a start with other settings spoils none."""
+    """The checkpoint files of one run.
+
+    They are named by the run's fingerprint, so that a start with other settings spoils none.
+    """
 
     def __init__(self, folder: Path, fingerprint: str) -> None:
         self._folder, self._fingerprint = folder, fingerprint
@@ -29,6 +32,7 @@ class Checkpoints:
         return sorted(self._folder.glob(f"{self._fingerprint}-*.pt"), reverse=True)
 
     def save(self, step: int, state: dict[str, Any]) -> None:
+        """Write the checkpoint of `step`, and delete all earlier ones but the latest."""
         # Through a Python file, a full disk raises OSError and not an error of torch's own.
         with replacing(self._path(step)) as partial, partial.open("wb") as file:
             torch.save({"format_version": FORMAT_VERSION, **state}, file)
@@ -37,7 +41,7 @@ class Checkpoints:
             path.unlink()
 
     def load(self) -> dict[str, Any] | None:
-        """The newest checkpoint that is whole."""
+        """Read the newest checkpoint that is not damaged, or give None if there is none."""
         for path in self._newest_first():
             try:
                 with zipfile.ZipFile(path) as archive:
@@ -52,7 +56,7 @@ class Checkpoints:
         return None
 
     def keep_only(self, step: int) -> None:
-        """Delete every other checkpoint, those of other settings too."""
+        """Delete every checkpoint but that of `step`, those of other settings too."""
         for path in self._folder.glob("*.pt"):
             if path != self._path(step):
                 path.unlink()

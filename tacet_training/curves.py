@@ -19,13 +19,16 @@ Points = dict[str, list[tuple[int, float]]]
 
 
 def read_curves(folder: Path) -> Points:
-    """The curves of the run in `folder`, as far as it has got."""
+    """Read the curves of the run in `folder`, as far as it has got."""
     path = folder / CURVES_FILE
     return read_record(path, FORMAT_VERSION)["curves"] if path.exists() else {}
 
 
 class Curves:
-    """Collects values, and makes one point of their mean at each `mark`."""
+    """Records a run's losses and scores, in curves.json and for TensorBoard.
+
+    Only a rank that `writes` touches the disk. `state` and `step` are those of a checkpoint.
+    """
 
     def __init__(self, folder: Path, state: Mapping[str, Any], step: int, writes: bool) -> None:
         from torch.utils.tensorboard import SummaryWriter  # reading curves needs no torch
@@ -38,9 +41,11 @@ class Curves:
         self._board = SummaryWriter(logs, purge_step=step + 1) if writes else None
 
     def add(self, name: str, value: float) -> None:
+        """Note a value, to be averaged into the next point of the curve `name`."""
         self._pending[name].append(value)
 
     def mark(self, step: int) -> None:
+        """Add a point at `step` to each curve: the mean of its values since the last point."""
         for name, values in self._pending.items():
             self._points[name].append((step, fmean(values)))
             if self._board:
@@ -50,11 +55,12 @@ class Curves:
             self.save()
 
     def growth(self, name: str) -> float:
-        """The latest point of a curve over its first, or 1 if that is not positive."""
+        """Give a curve's latest point over its first, or 1 if the first is not positive."""
         (_, first), (_, latest) = self._points[name][0], self._points[name][-1]
         return latest / first if first > 0 else 1.0
 
     def add_audio(self, name: str, audio: Audio, step: int) -> None:
+        """Send a clip to TensorBoard, in mono."""
         if self._board:
             self._board.add_audio(name, audio.mean(axis=0).clip(-1, 1), step, SAMPLE_RATE)
 
@@ -62,6 +68,7 @@ class Curves:
         return {"points": dict(self._points), "pending": dict(self._pending)}
 
     def save(self) -> None:
+        """Write curves.json, and flush TensorBoard's file."""
         self._saved_at = time.monotonic()
         if self._board:
             self._board.flush()

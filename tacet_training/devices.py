@@ -6,14 +6,15 @@ from functools import cache, partial
 from typing import Any, Literal
 
 import torch
-from torch import Tensor, nn, version
+from torch import nn, version
 
 from datasets_catalog.base.errors import UsageError
+from tacet_training.cards import count_cards
 from tacet_training.settings import ComputeSettings
 
 
 def choose_device(name: str = "auto") -> torch.device:
-    """The device called `name`. "auto" is this rank's GPU if there is one, and else the CPU.
+    """Give the device called `name`. "auto" is this rank's GPU if there is one, and else the CPU.
 
     The ranks of one machine take a GPU each, from `cuda:N` upwards.
     """
@@ -38,7 +39,7 @@ def choose_device(name: str = "auto") -> torch.device:
 
 
 def training_device(compute: ComputeSettings) -> torch.device:
-    """This rank's device: with a list of GPUs, the one at its place in the list."""
+    """Give this rank's device. With a list of GPUs, it is the one at the rank's place in it."""
     device, rank = choose_device(compute.device), int(os.environ.get("LOCAL_RANK", 0))
     if device.type != "cuda" or not isinstance(compute.devices, tuple):
         return device
@@ -47,15 +48,38 @@ def training_device(compute: ComputeSettings) -> torch.device:
     return _card(compute.devices[rank], "Change compute.devices.")
 
 
+def require_gpu(compute: ComputeSettings) -> None:
+    """Refuse to let `auto` fall back to the CPU, for a training that would take months there."""
+    if compute.device == "auto" and not torch.cuda.is_available():
+        raise UsageError(
+            f"This preset would train for months without a GPU, and {why_no_gpu()}. To train here "
+            "all the same, use the preset cpu or paper-small, or add --set compute.device=cpu."
+        )
+
+
+def why_no_gpu() -> str:
+    """Say why torch cannot use a GPU. Only starting CUDA tells an old driver from no card."""
+    if not version.cuda:
+        return f"torch {torch.__version__} is built without CUDA: install a CUDA build"
+    try:
+        torch.cuda.init()
+    except (RuntimeError, AssertionError) as error:
+        cause = str(error).split(". ")[0].strip().rstrip(".")
+        return f"torch, built for CUDA {version.cuda}, cannot start it ({cause})"
+    return "torch sees none: check CUDA_VISIBLE_DEVICES"
+
+
 def _card(index: int, way_out: str) -> torch.device:
-    if index >= (found := torch.cuda.device_count()):
-        raise UsageError(f"There is no cuda:{index}: torch sees {found} GPU(s). {way_out}")
+    """Give the GPU of this number, or raise an error that ends with `way_out` if it is absent."""
+    if index >= (found := count_cards()):
+        cause = f"torch sees {found} GPU(s)" if found else why_no_gpu()
+        raise UsageError(f"There is no cuda:{index}: {cause}. {way_out}")
     _check_kernels(index)
     return torch.device("cuda", index)
 
 
 def _check_kernels(index: int) -> None:
-    """torch offers a card that is older than all its kernels, and fails at the first operation."""
+    """Refuse a GPU that is older than all torch's kernels, which would fail at its first use."""
     built = re.findall(r"sm_(\d+)", " ".join(torch.cuda.get_arch_list())) if version.cuda else []
     if not built:
         return
@@ -70,7 +94,7 @@ def _check_kernels(index: int) -> None:
 
 @cache
 def missing_operation(device: torch.device) -> str:
-    """Why `device` cannot run a Fourier transform, complex masks and an LSTM both ways; or nothing.
+    """Try a Fourier transform, a complex mask and an LSTM on `device`, and give any error's text.
 
     What Apple's GPUs can do depends on the versions of both torch and macOS.
     """
@@ -88,7 +112,7 @@ def missing_operation(device: torch.device) -> str:
 def autocast(
     device: torch.device, precision: Literal["auto", "float32", "bfloat16"] = "auto"
 ) -> torch.autocast:
-    """The context for a forward pass. "auto" is bfloat16 only on a GPU that has it natively.
+    """Give the context for a forward pass. "auto" is bfloat16 only on a GPU that has it natively.
 
     A CPU without bfloat16 instructions emulates them hundreds of times slower than float32.
     """
@@ -97,13 +121,12 @@ def autocast(
     return torch.autocast(device.type, torch.bfloat16, enabled=enabled)
 
 
-def run_lstm(lstm: nn.LSTM, x: Tensor) -> Tensor:
-    """The LSTM's outputs, in float32 under autocast too."""
-    return _in_float32(lstm, x)[0]
-
-
 def keep_recurrence_in_float32(network: nn.Module) -> None:
-    """Make every LSTM and GRU in `network` run as in `run_lstm`, whoever calls it."""
+    """Make every LSTM and GRU in `network` run in float32, under autocast too.
+
+    Autocast can run cuDNN's LSTM in float16 even when asked for bfloat16, and its small gradients
+    would then underflow.
+    """
     for layer in network.modules():
         if isinstance(layer, nn.RNNBase):
             # Unlike a closure, a partial follows its layer into a deep copy or a pickle.
@@ -111,8 +134,7 @@ def keep_recurrence_in_float32(network: nn.Module) -> None:
 
 
 def _in_float32(layer: nn.RNNBase, input: Any, *state: Any, **named: Any) -> Any:
-    """Autocast can run cuDNN's LSTM in float16 even when asked for bfloat16, and its small
-    gradients would then underflow."""
+    """Call a recurrent layer's own `forward` with autocast off."""
     kind = next(layer.parameters()).device.type
     if not (torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)):
         return type(layer).forward(layer, input, *state, **named)

@@ -1,27 +1,54 @@
-"""Run a training function on every device."""
+"""Start a training function on every device, and stop it on a signal."""
 
 import logging
 import logging.handlers
 import multiprocessing
 import multiprocessing.connection
 import os
+import signal
 import tempfile
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 
 from datasets_catalog.base.errors import TacetError
-from datasets_catalog.base.logs import PACKAGES, is_shown, show_logs
 from datasets_catalog.base.memory import reuse_freed_memory
+from datasets_catalog.base.progress import PACKAGES, is_shown, show_logs
+from tacet_training.cards import release_card_memory
 from tacet_training.devices import choose_device
 from tacet_training.ranks import Ranks, process_group
 from tacet_training.settings import ComputeSettings
-from tacet_training.signals import StopRequest
 
 T = TypeVar("T")
+
+
+class StopRequest:
+    """A context in which SIGTERM and Ctrl-C only set `made`, so that training can save first.
+
+    Outside the main thread it does nothing.
+    """
+
+    def __init__(self, on_signal: Callable[[], None] = lambda: None) -> None:
+        self.made = False
+        self._on_signal = on_signal
+        self._handlers: dict[signal.Signals, Any] = {}
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGTERM, signal.SIGINT):
+                self._handlers[number] = signal.signal(number, self._receive)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, handler)
+
+    def _receive(self, *_: object) -> None:
+        self.made = True
+        self._on_signal()
 
 
 def on_all_devices(work: Callable[[], T], compute: ComputeSettings) -> T:
@@ -30,7 +57,10 @@ def on_all_devices(work: Callable[[], T], compute: ComputeSettings) -> T:
     Under `torchrun` the processes exist already, and the others are waiting in `lead_or_follow`.
     """
     if (ranks := Ranks.current()).count > 1 or compute.n_ranks == 1:
-        return ranks.from_first(work)()
+        try:
+            return ranks.from_first(work)()
+        finally:
+            release_card_memory()  # the workers that mine next need it
     if choose_device(compute.device).type == "cuda":
         choose_device(f"cuda:{max(compute.cards)}")
     context = multiprocessing.get_context("spawn")
@@ -60,7 +90,7 @@ def on_all_devices(work: Callable[[], T], compute: ComputeSettings) -> T:
 
 
 def _collect(receivers: list[multiprocessing.connection.Connection]) -> Any:
-    """The first rank's result once all have answered, or the first error of any."""
+    """Wait for all ranks, and give the first one's result or raise the first error of any."""
     results = {}
     while waiting := [receiver for receiver in receivers if receiver not in results]:
         for receiver in multiprocessing.connection.wait(waiting):
@@ -82,7 +112,7 @@ def _collect(receivers: list[multiprocessing.connection.Connection]) -> Any:
 
 
 class _ToParent(logging.handlers.QueueHandler):
-    """The parent has the handlers of its caller, and Prefect's."""
+    """Sends a rank's log records to the parent process, which has the caller's log handlers."""
 
     def __init__(self, sender: Any) -> None:
         super().__init__(sender)
@@ -101,6 +131,7 @@ def _rank(
     log_level: int,
     shows_log: bool,
 ) -> None:
+    """Be one training process: join the group, call `work`, and send its result or error back."""
     os.environ.update(RANK=str(index), LOCAL_RANK=str(index), WORLD_SIZE=str(compute.n_ranks))
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if os.uname().sysname == "Linux" else "lo0")
     torch.set_num_threads(max(1, torch.get_num_threads() // compute.n_ranks))
@@ -121,7 +152,7 @@ def _rank(
 
 
 def _end_with_parent() -> None:
-    """An orphan would go on writing checkpoints beside the run that resumes its work."""
+    """Exit when the parent dies, as an orphan would write checkpoints beside the resumed run."""
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()
@@ -129,7 +160,7 @@ def _end_with_parent() -> None:
 
 
 def lead_or_follow(lead: Callable[[], None]) -> None:
-    """Under `torchrun`: the first rank calls `lead`, and the others the work that it hands out."""
+    """Under `torchrun`, call `lead` on the first rank, and on the others the work it hands out."""
     with process_group() as ranks:
         if ranks.is_first:
             lead()
@@ -140,6 +171,7 @@ def lead_or_follow(lead: Callable[[], None]) -> None:
 
 
 def _next_work(ranks: Ranks) -> Callable[[], object] | None:
+    """Wait for the next function that the first rank hands out. None means that it has ended."""
     try:
         return ranks.from_first(None)
     except RuntimeError:  # the first rank has failed, and has said why

@@ -3,8 +3,9 @@
 import logging
 import math
 import time
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,17 +19,17 @@ from datasets_catalog.base.errors import TacetError, UsageError
 from datasets_catalog.base.progress import Progress
 from tacet_training.checkpoints import Checkpoints
 from tacet_training.curves import Curves
+from tacet_training.launch import StopRequest
 from tacet_training.objective import Objective, Update
-from tacet_training.optimization import Learner, total_steps
-from tacet_training.prefetching import prefetched
+from tacet_training.optimization import Learner, explaining_lack_of_memory, total_steps
 from tacet_training.ranks import Ranks
 from tacet_training.settings import ComputeSettings, LoopSettings
-from tacet_training.signals import StopRequest
 
 log = logging.getLogger(__name__)
 
 _CURVE_POINTS = 200
 _DIVERGED_GROWTH = 1000
+_PREFETCHED_BYTES = 2e9
 
 
 class TrainingStoppedError(TacetError):
@@ -50,6 +51,7 @@ class Outcome:
     data_wait_s: float = 0.0
 
     def summary(self) -> dict[str, Any]:
+        """Give the figures without the weights, as a stage's record holds them."""
         return {key: value for key, value in vars(self).items() if key != "weights"}
 
 
@@ -68,21 +70,48 @@ def fit(
     ranks = Ranks.current()
     if settings.batch_size < ranks.count:
         raise UsageError(f"batch_size is {settings.batch_size}, less than {ranks.count} devices.")
-    loop = _Loop(
-        Learner(model, objective, settings, compute), objective, settings, folder, fingerprint
-    )
-    try:
+    with explaining_lack_of_memory():
+        learner = Learner(model, objective, settings, compute)
+        loop = _Loop(learner, objective, settings, folder, fingerprint)
         with closing(loop.curves):
             loop.train(compute)
-    except torch.OutOfMemoryError as error:
-        raise TacetError(
-            "The device ran out of memory: set a smaller micro_batch_size and run this again."
-        ) from error
     model.load_state_dict(loop.outcome.weights)
     return loop.outcome
 
 
+def prefetched(
+    objective: Objective, steps: range, share: range, threads: int, device: torch.device
+) -> Iterator[Sequence[Update]]:
+    """Yield each step's updates, while threads load the next steps' into at most about 2 GB.
+
+    Threads suffice, as decoding and arithmetic release the interpreter. For a CUDA GPU the batches
+    are in pinned memory, from which it copies while it computes.
+    """
+
+    def load(step: int) -> Sequence[Update]:
+        updates = objective.updates(step, share)
+        if device.type != "cuda":
+            return updates
+        with torch.cuda.device(device):  # a new thread would take memory on the first GPU
+            return [update.mapped(Tensor.pin_memory) for update in updates]
+
+    ahead: deque[Future[Sequence[Update]]] = deque()
+    n_ahead = 0  # until the first step has shown how large a batch is
+    with ThreadPoolExecutor(threads) as pool:
+        for step in steps:
+            ahead.append(pool.submit(load, step))
+            while len(ahead) > n_ahead:
+                updates = ahead.popleft().result()
+                n_bytes = sum(x.nbytes for update in updates for x in update.batch.values())
+                n_ahead = max(1, min(threads + 1, int(_PREFETCHED_BYTES / n_bytes)))
+                yield updates
+        while ahead:
+            yield ahead.popleft().result()
+
+
 class _Loop:
+    """One run of the training loop, from its newest checkpoint if it has one."""
+
     def __init__(
         self, learner: Learner, objective: Objective, settings: LoopSettings, folder: Path, key: str
     ) -> None:
@@ -101,9 +130,10 @@ class _Loop:
         self.curves = Curves(folder, state.get("curves", {}), self.saved_step, self.ranks.is_first)
 
     def train(self, compute: ComputeSettings) -> None:
+        """Take the remaining steps, with the validations and checkpoints that fall due."""
         outcome = self.outcome
         epochs = math.ceil(self.n_steps * self.settings.batch_size / self.objective.n_crops)
-        share = self.ranks.share(self.settings.batch_size)
+        share = self.learner.share
         saved_at = clock = time.monotonic()
         with StopRequest() as stop, Progress(self.label, self.n_steps, outcome.step) as progress:
             if self.owes_validation:
@@ -128,7 +158,10 @@ class _Loop:
             self.checkpoints.keep_only(self.n_steps)
 
     def _end_step(self, stop: StopRequest, stops: bool, saves: bool) -> None:
-        """A scheduler allows little time after SIGTERM, so validation is then left to a resume."""
+        """Validate and save if either is due, and raise if training was asked to stop.
+
+        A scheduler allows little time after SIGTERM, so validation is then left to the resumed run.
+        """
         step = self.outcome.step
         if self.owes_validation:
             self.owes_validation = stops = stops or not self._validate(stop)
@@ -143,11 +176,12 @@ class _Loop:
             )
 
     def _is_one_of(self, times: int) -> bool:
-        """Whether the step just taken is one of so many evenly spaced ones; the last always is."""
+        """Say whether the step just taken is one of `times` evenly spaced ones, as the last is."""
         step = self.outcome.step
         return step * times // self.n_steps > (step - 1) * times // self.n_steps
 
     def _record(self, updates: Sequence[Update], losses: Sequence[float]) -> None:
+        """Count a finished step and add its losses to the curves, or raise if one is not finite."""
         for update, loss in zip(updates, losses, strict=True):
             if not math.isfinite(loss):
                 kept = f"the checkpoint of step {self.saved_step} is kept"
@@ -164,7 +198,7 @@ class _Loop:
         self.outcome.updates = dict(Counter(self.outcome.updates) + taken)
 
     def _validate(self, stop: StopRequest) -> bool:
-        """False, with no figure kept, if any rank was asked to stop meanwhile."""
+        """Score the model, and keep it if it is due. Give False if a stop cut this short."""
         outcome, model = self.outcome, self.learner.kept_model
         self.ranks.copy_buffers_of_first(model)
         was_training = model.training
@@ -196,6 +230,7 @@ class _Loop:
         return True
 
     def _warn_if_diverged(self, name: str) -> None:
+        """Warn if the loss of this name has grown a thousandfold since the start."""
         if (growth := self.curves.growth(f"loss/{name}")) > _DIVERGED_GROWTH:
             log.warning(
                 "%s has diverged: its %s loss is %.0e times what it was at the start. "
@@ -204,6 +239,7 @@ class _Loop:
             )
 
     def _save(self) -> None:
+        """Write a checkpoint and the curves from the first rank, while the others wait."""
         if self.ranks.is_first:
             state = {
                 "learner": self.learner.state_dict(),

@@ -17,15 +17,13 @@ from datasets_catalog.base.workspace import MODEL_FILE
 if TYPE_CHECKING:  # Reading a description needs no torch.
     from torch import Tensor
 
-FORMAT_VERSION = 2
-"""What a model is written as, unless a tacet that knows only this version would not read it."""
-NEWEST_FORMAT_VERSION = 3
-"""Adds architectures, combinations of models, and a standardised input."""
+FORMAT_VERSION = 3
+NEWEST_FORMAT_VERSION = FORMAT_VERSION  # TEMP
 
 
 @cache
 def code_version() -> str:
-    """The package's version, and the commit if it runs from a checkout."""
+    """Give the package's version, with the commit if it runs from a checkout."""
     version = importlib.metadata.version("tacet-demucs")
     root = Path(__file__).parent.parent
     if not (root / ".git").exists():
@@ -42,13 +40,12 @@ def save_weights(
     kind: str,
     weights: Mapping[str, "Tensor"],
     description: Mapping[str, Any],
-    format_version: int | None = None,
+    format_version: int | None = None,  # TEMP
 ) -> None:
-    """Write a model of this `kind` ("detector", "separator")."""
+    """Write a model file of this `kind`, "detector" or "separator"."""
     import safetensors.torch
 
-    version = format_version or FORMAT_VERSION
-    header = {"format_version": version, "kind": kind, "code_version": code_version()}
+    header = {"format_version": FORMAT_VERSION, "kind": kind, "code_version": code_version()}
     tensors = {name: value.detach().cpu().contiguous().clone() for name, value in weights.items()}
     content = safetensors.torch.save(tensors, {"tacet": json.dumps({**header, **description})})
     with replacing(path) as partial:
@@ -56,12 +53,12 @@ def save_weights(
 
 
 def model_file(path: Path) -> Path:
-    """The model file that `path` names: itself, or the one in that folder."""
+    """Give the model file that `path` names: itself, or the one in that folder."""
     return path / MODEL_FILE if path.is_dir() else path
 
 
 def read_description(path: Path, kind: str) -> dict[str, Any]:
-    """What `save_weights` was told of the model, with `code_version`. No weights are read."""
+    """Read a model file's settings, sources and provenance, and none of its weights."""
     path = model_file(path)
     if not path.is_file():
         raise MissingStageError(f"There is no {kind} at {path}: check the path, or train one.")
@@ -70,14 +67,14 @@ def read_description(path: Path, kind: str) -> dict[str, Any]:
             description: dict[str, Any] = json.loads((file.metadata() or {})["tacet"])
     except (safetensors.SafetensorError, KeyError, ValueError) as error:
         raise FormatError(f"{path} is damaged, or is not a model that tacet wrote.") from error
-    check_format(path, description.get("format_version"), NEWEST_FORMAT_VERSION)
+    check_format(path, description.get("format_version"), FORMAT_VERSION)
     if description["kind"] != kind:
         raise FormatError(f"{path} holds a {description['kind']}, and a {kind} is needed here.")
     return description
 
 
 def load_weights(path: Path, kind: str) -> tuple[dict[str, "Tensor"], dict[str, Any]]:
-    """The weights, on the CPU, and their description."""
+    """Read a model file's weights, on the CPU, and its description."""
     import safetensors.torch
 
     description = read_description(path, kind)

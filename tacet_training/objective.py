@@ -1,7 +1,7 @@
 """What a trainer hands to the loop: its batches, its loss and its validation."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from torch import Tensor, nn
@@ -9,16 +9,6 @@ from torch import Tensor, nn
 from datasets_catalog.base.units import Audio
 
 MAIN = "main"
-
-
-@dataclass(frozen=True)
-class Dropping:
-    """Leave out the examples with the largest loss, whose labels are the likeliest to err."""
-
-    share: float
-    """Of those in the global batch that may be dropped."""
-    allowed: Sequence[bool]
-    """Which of this rank's examples may be."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +22,19 @@ class Update:
     optimizer: str = MAIN
     rate_factor: float = 1.0
     """Its learning rate, as a share of the scheduled one."""
-    dropping: Dropping | None = None
+    frequency: float = 1.0
+    """The share of the steps that have an update of this kind."""
+
+    def __len__(self) -> int:
+        return len(next(iter(self.batch.values())))
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "Update":
+        """Give a copy with `change` applied to each field of the batch."""
+        return replace(self, batch={name: change(x) for name, x in self.batch.items()})
+
+    def part(self, start: int, size: int) -> "Update":
+        """Give a copy with only `size` examples, from number `start` on."""
+        return self.mapped(lambda x: x[start : start + size])
 
 
 @dataclass(frozen=True)
@@ -46,22 +48,27 @@ class Validation:
 
 
 class Objective(Protocol):
-    """What a model learns from."""
+    """A training task: the batches that a model learns from, its loss and its validation."""
 
     n_crops: int
     """Examples in one epoch."""
     n_validation_songs: int
-    optimizers: Sequence[str]
+    optimizers: Sequence[str] = (MAIN,)
     """A name for each Adam."""
 
     def updates(self, step: int, share: range) -> Sequence[Update]:
-        """The updates of `step`, with the examples numbered `share` of each global batch.
+        """Load the updates of `step`, with the examples numbered `share` of each global batch.
 
         They depend on the seed and the arguments alone. So the step number is all the data
         position and random state there is, and ranks agree on every draw without talking.
         """
 
-    def loss(self, model: nn.Module, averaged: nn.Module | None, update: Update) -> Tensor:
-        """Each example's loss. Where none is dropped, their mean will do."""
+    def each_update(self, step: int, share: range) -> Sequence[Update]:
+        """Load one update of each kind that any step can have, to measure memory and time on."""
+        return self.updates(step, share)
 
-    def validate(self, model: nn.Module, song: int) -> Validation: ...
+    def loss(self, model: nn.Module, update: Update) -> Tensor:
+        """Run `model` on the update's batch, and give each example's loss or their mean."""
+
+    def validate(self, model: nn.Module, song: int) -> Validation:
+        """Score `model` on the validation song of this number."""

@@ -1,58 +1,81 @@
 """A model with its optimisers, its averaged weights and its rate schedule."""
 
+import logging
 import math
-from collections.abc import Iterator
-from contextlib import nullcontext
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, cast
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from tacet_training.averaging import WeightAverage
+from datasets_catalog.base.errors import TacetError
+from tacet_training.cards import release_card_memory
 from tacet_training.devices import autocast, training_device
-from tacet_training.muon import Muon, suits_muon
-from tacet_training.objective import Dropping, Objective, Update
+from tacet_training.objective import Objective, Update
+from tacet_training.optimizers import Muon, WeightAverage, suits_muon
 from tacet_training.ranks import Ranks
 from tacet_training.settings import ComputeSettings, LoopSettings
 
+log = logging.getLogger(__name__)
+
 _WARMUP_SHARE = 0.03
+_RATE_DIVISOR = 5.0
 _MUON_WEIGHT_DECAY = 0.05
+_CPU_MICRO_BATCH_S = 15.0
+_SPARE_CARD_SHARE = 0.1  # for fragmentation, and for cuDNN's and NCCL's own buffers
 _SYNC_BUFFERS = "forward_sync_buffers" if torch.__version__ >= "2.13" else "broadcast_buffers"
 
 
 def total_steps(settings: LoopSettings, n_crops: int) -> int:
+    """Count the steps of a run whose epoch has `n_crops` examples."""
     return settings.steps or math.ceil(settings.epochs * n_crops / settings.batch_size)
 
 
 def learning_rate(settings: LoopSettings, n_crops: int, step: int) -> float:
+    """Give the scheduled learning rate at `step`, for an epoch of `n_crops` examples."""
     if settings.schedule == "cosine":
         progress = (step + 0.5) / total_steps(settings, n_crops)
         warmup = min(1.0, progress / _WARMUP_SHARE)
         return settings.learning_rate * warmup * (1 + math.cos(math.pi * progress)) / 2
     epoch = step * settings.batch_size // n_crops
     decays = epoch // settings.decay_every_epochs if settings.decay_every_epochs else 0
-    return settings.learning_rate / settings.decay_factor**decays
+    return settings.learning_rate / _RATE_DIVISOR**decays
 
 
 def _optimizers(model: nn.Module, settings: LoopSettings) -> dict[str, torch.optim.Optimizer]:
-    """Those that together take one step, by what their names in a checkpoint end with."""
+    """Share the parameters between Adam and Muon. The keys end their names in a checkpoint."""
     hidden: list[nn.Parameter] = []
     rest: list[nn.Parameter] = []
     for parameter in model.parameters():
-        (hidden if settings.hidden_rate and suits_muon(parameter) else rest).append(parameter)
+        (hidden if settings.muon_factor and suits_muon(parameter) else rest).append(parameter)
     found: dict[str, torch.optim.Optimizer] = {}
     if rest:
         found[""] = torch.optim.Adam(rest, settings.learning_rate, fused=True)
     if hidden:
-        found["/muon"] = Muon(hidden, settings.hidden_rate, _MUON_WEIGHT_DECAY)
+        found["/muon"] = Muon(hidden, settings.learning_rate, _MUON_WEIGHT_DECAY)
     return found
 
 
+def _has_batch_norm(model: nn.Module) -> bool:
+    return any(isinstance(layer, nn.BatchNorm1d | nn.BatchNorm2d) for layer in model.modules())
+
+
+@contextmanager
+def explaining_lack_of_memory() -> Iterator[None]:
+    """Turn torch's out-of-memory error into one that names the ways out."""
+    try:
+        yield
+    except torch.OutOfMemoryError as error:
+        raise TacetError(
+            "The device ran out of memory: free it of other work, and leave micro_batch_size at 0 "
+            "or lower it. If one example is too much, shorten extract_s or take a smaller model."
+        ) from error
+
+
 class Learner:
-    """Takes optimiser steps, on one device or on this rank's."""
+    """Takes a model's optimiser steps on this rank's device, one micro-batch at a time."""
 
     def __init__(
         self,
@@ -66,95 +89,108 @@ class Learner:
             torch.cuda.set_device(self.device)
         self._objective, self._settings, self._compute = objective, settings, compute
         self._ranks = Ranks.current()
-        self._model = model.to(self.device).train()
+        self.share = self._ranks.share(settings.batch_size)
+        """This rank's examples of each global batch."""
+        self._forward = self._model = model.to(self.device).train()
         self._optimizers = {name: _optimizers(model, settings) for name in objective.optimizers}
         decay = settings.average_decay
-        self._average = WeightAverage(model, decay, settings.average_debiased) if decay else None
-        self._parallel = None
+        self._average = WeightAverage(model, decay) if decay else None
+        self._parallel: DistributedDataParallel | None = None
+        self.micro_batch_size = min(len(self.share), settings.micro_batch_size or len(self.share))
+        if not settings.micro_batch_size and self.device.type != "cpu":
+            self.fit_micro_batch_to_memory()
+        elif not (settings.micro_batch_size or _has_batch_norm(model)):
+            # A CPU has no error for a lack of memory, and gains nothing from more at once.
+            # Batch normalisation would learn something else from a divided batch.
+            most = max(1, int(_CPU_MICRO_BATCH_S / settings.extract_s))
+            self.micro_batch_size = min(self.micro_batch_size, most)
         if self._ranks.count > 1:
             # Ranks may hold unequal numbers of micro-batches, so a forward pass must not talk.
             quiet: dict[str, Any] = {_SYNC_BUFFERS: False}
-            self._parallel = DistributedDataParallel(model, **quiet)
-        self._forward: nn.Module = self._parallel or model
+            self._forward = self._parallel = DistributedDataParallel(model, **quiet)
         if compute.compile:
             self._forward = cast(nn.Module, torch.compile(self._forward))
 
+    def fit_micro_batch_to_memory(self) -> None:
+        """Halve `micro_batch_size` until a trial pass of each kind of update fits on the device.
+
+        The trial runs beside a block as large as what training allocates later: Adam's moments,
+        accumulated gradients and DDP's copy of them. It leaves the model as it was.
+        """
+        n_copies = 2 * len(self._optimizers) + 1 + (self._ranks.count > 1)
+        n_bytes = n_copies * sum(parameter.nbytes for parameter in self._model.parameters())
+        if self.device.type == "cuda":
+            n_bytes += int(_SPARE_CARD_SHARE * torch.cuda.mem_get_info(self.device)[1])
+        updates = self._objective.each_update(0, self.share)
+        buffers = [buffer.clone() for buffer in self._model.buffers()]
+        while self.micro_batch_size > 1 and not self._fits(updates, n_bytes):
+            self.micro_batch_size = math.ceil(self.micro_batch_size / 2)
+            release_card_memory()
+        for buffer, before in zip(self._model.buffers(), buffers, strict=True):
+            buffer.copy_(before)
+        log.info("%s takes %d example(s) at once.", self.device, self.micro_batch_size)
+
+    def _fits(self, updates: Sequence[Update], spare_bytes: int) -> bool:
+        """Say whether one micro-batch of each update runs while `spare_bytes` are held back."""
+        # cuDNN and cuFFT tell of a lack of memory by a plain RuntimeError. One with another cause
+        # comes again in the first real step.
+        with suppress(RuntimeError):
+            _spare = torch.empty(spare_bytes, dtype=torch.uint8, device=self.device)
+            for update in updates:
+                self.backward(update.part(0, self.micro_batch_size), 0)
+            return True
+        self._model.zero_grad()
+        return False
+
     @property
     def kept_model(self) -> nn.Module:
-        """The model to validate and to keep."""
+        """The model to validate and to keep: the averaged weights, if there are any."""
         return self._average.module if self._average else self._model
 
     def learn(self, update: Update, step: int) -> float:
-        """Take the update's step and give this rank's part of the loss.
+        """Take the update's optimiser step, and give this rank's part of the loss.
 
         If the gradient is not finite, which every rank sees alike, give NaN and change nothing.
         """
-        kept = self._kept(update, update.dropping, step) if update.dropping else None
-        loss, norm = self.backward(update, step, kept).tolist()  # the step's one wait for a GPU
+        loss, norm = self.backward(update, step).tolist()  # the step's one wait for a GPU
         if not math.isfinite(norm):
             return math.nan
         rate = learning_rate(self._settings, self._objective.n_crops, step) * update.rate_factor
-        muon_ratio = self._settings.hidden_rate / self._settings.learning_rate
         for optimizer in self._optimizers[update.optimizer].values():
-            optimizer.param_groups[0]["lr"] = rate * (
-                muon_ratio if isinstance(optimizer, Muon) else 1
-            )
+            factor = self._settings.muon_factor if isinstance(optimizer, Muon) else 1
+            optimizer.param_groups[0]["lr"] = rate * factor
             optimizer.step()
         return float(loss)
 
-    def backward(self, update: Update, step: int, kept: Tensor | None = None) -> Tensor:
+    def backward(self, update: Update, step: int) -> Tensor:
         """Leave the clipped gradients in the model, and give this rank's loss and their norm."""
         self._model.zero_grad()
-        total = torch.zeros((), device=self.device)
-        for rows, piece, is_last in self._micro_batches(update, step):
+        total, settings = torch.zeros((), device=self.device), self._settings
+        for start in range(0, len(update), self.micro_batch_size):
+            piece = update.part(start, self.micro_batch_size)
+            piece = piece.mapped(lambda x: x.to(self.device, non_blocking=True))
+            # Dropout then depends on the examples, and not on the rank or on a resume.
+            torch.manual_seed(hash((settings.seed, step, self.share[start])) % 2**63)
+            is_last = start + len(piece) == len(update)
             with self._parallel.no_sync() if self._parallel and not is_last else nullcontext():
-                losses = self._losses(self._forward, piece)
-                loss = (losses if kept is None else losses * kept[rows]).mean()
-                loss = loss * (rows.stop - rows.start) / self._settings.batch_size
+                with autocast(self.device, self._compute.precision):
+                    loss = self._objective.loss(self._forward, piece).mean()
+                loss = loss * len(piece) / settings.batch_size
                 (loss * self._ranks.count).backward()  # DDP averages over the ranks
             total += loss.detach()
         parameters = list(self._model.parameters())
         norm = nn.utils.get_total_norm([p.grad for p in parameters if p.grad is not None])
-        if self._settings.clip_norm:
-            nn.utils.clip_grads_with_norm_(parameters, self._settings.clip_norm, norm)
+        if settings.clip_norm:
+            nn.utils.clip_grads_with_norm_(parameters, settings.clip_norm, norm)
         return torch.stack([total, norm.float()])
 
-    def _micro_batches(self, update: Update, step: int) -> Iterator[tuple[slice, Update, bool]]:
-        """Each one's rows, its part of the update on the device, and whether it is the last."""
-        share = self._ranks.share(self._settings.batch_size)
-        size = self._settings.micro_batch_size or len(share)
-        for start in range(0, len(share), size):
-            rows = slice(start, min(start + size, len(share)))
-            batch = {k: v[rows].to(self.device, non_blocking=True) for k, v in update.batch.items()}
-            # Dropout then depends on the examples, and not on the rank or on a resume.
-            torch.manual_seed(hash((self._settings.seed, step, share[start])) % 2**63)
-            yield rows, replace(update, batch=batch), rows.stop == len(share)
-
-    def _losses(self, model: nn.Module, update: Update) -> Tensor:
-        with autocast(self.device, self._compute.precision):
-            return self._objective.loss(model, self._average and self._average.module, update)
-
-    def _kept(self, update: Update, dropping: Dropping, step: int) -> Tensor:
-        """1 for each of this rank's examples that counts, and 0 for each that is dropped.
-
-        The global batch is ranked in a pass of its own, so that how it is divided changes nothing.
-        """
-        with torch.no_grad():
-            own = [self._losses(self._model, u) for _, u, _ in self._micro_batches(update, step)]
-        parts = self._ranks.gather((torch.cat(own).tolist(), list(dropping.allowed)))
-        losses, allowed = (np.concatenate(column) for column in zip(*parts, strict=True))
-        # The count is rounded at random, so that the share holds in a batch of any size.
-        dither = np.random.default_rng([self._settings.seed, step]).random()
-        largest = np.argsort(np.where(allowed, -losses, np.inf))
-        kept = np.ones(len(losses), np.float32)
-        kept[largest[: int(dropping.share * allowed.sum() + dither)]] = 0
-        return torch.from_numpy(kept[self._ranks.share(len(kept))]).to(self.device)
-
     def end_step(self) -> None:
+        """Update the averaged weights, once all the updates of a step are taken."""
         if self._average:
             self._average.update(self._model)
 
     def _parts(self) -> dict[str, nn.Module | torch.optim.Optimizer]:
+        """Give all that a checkpoint holds of the learner, by its name there."""
         average = {"average": self._average} if self._average else {}
         optimizers = {
             f"optimizer/{name}{ending}": optimizer

@@ -1,4 +1,4 @@
-"""The processes that train together."""
+"""The processes that train together, and what they tell each other."""
 
 import logging
 import os
@@ -25,6 +25,7 @@ class Ranks:
 
     @classmethod
     def current(cls) -> "Ranks":
+        """Give this process's place in its process group, or 0 of 1 if it is in none."""
         return cls(dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else cls()
 
     @property
@@ -32,10 +33,11 @@ class Ranks:
         return self.index == 0
 
     def share(self, total: int) -> range:
-        """This rank's part of `total` items. Parts differ in size by one at most."""
+        """Give this rank's part of `total` items. Parts differ in size by one at most."""
         return range(total * self.index // self.count, total * (self.index + 1) // self.count)
 
     def add_up(self, values: Sequence[float]) -> list[float]:
+        """Sum each of `values` over all the ranks."""
         if self.count == 1:
             return list(values)
         summed = torch.tensor(values, dtype=torch.float64)
@@ -43,20 +45,21 @@ class Ranks:
         return summed.tolist()
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's `value`, in the order of the ranks."""
+        """Collect every rank's `value`, in the order of the ranks."""
         values = [value] * self.count
         if self.count > 1:
             dist.all_gather_object(values, value)
         return values
 
     def from_first(self, value: T) -> T:
-        """The first rank's `value`."""
+        """Give every rank the first rank's `value`."""
         box = [value]
         if self.count > 1:
             dist.broadcast_object_list(box, src=0)
         return box[0]
 
     def copy_buffers_of_first(self, model: torch.nn.Module) -> None:
+        """Overwrite the model's buffers, such as batch statistics, with the first rank's."""
         if self.count > 1:
             for buffer in model.buffers():
                 dist.broadcast(buffer, src=0)
@@ -71,7 +74,7 @@ def process_group(rendezvous: str = "env://") -> Iterator[Ranks]:
     dist.init_process_group(backend, rendezvous, _PATIENCE, ranks.count, ranks.index)
     if not ranks.is_first:
         logging.disable(logging.WARNING)
-    try:
-        yield ranks
-    finally:
-        dist.destroy_process_group()
+    yield ranks
+    # After an error the group is left as it is. NCCL's teardown waits for the other ranks, which
+    # are themselves waiting for this one, so the job would hang and not fail.
+    dist.destroy_process_group()

@@ -1,7 +1,8 @@
-"""`tacet doctor`."""
+"""The command `tacet doctor`."""
 
 import json
 import tempfile
+from datetime import timedelta
 from pathlib import Path
 from typing import Annotated
 
@@ -23,25 +24,34 @@ def doctor(
     as_json: AsJson = False,
 ) -> None:
     """Check in a few minutes that `run` would work on this machine, and say how long it takes."""
+    from ..config.configuration import configure
     from ..config.project import Project
-    from ..doctor.checkup import Checkup, synthetic_project
+    from ..doctor.checkup import Checkup
+    from ..doctor.samples import write_music
 
     if workspace and preset:
         raise UsageError("A workspace has its own preset: change it with `tacet settings`.")
     with tempfile.TemporaryDirectory() as scratch:
-        project = Project.open(workspace) if workspace else synthetic_project(Path(scratch), preset)
+        if not workspace:
+            workspace, music = Path(scratch, "ws"), write_music(Path(scratch, "music"))
+            configure(
+                workspace, preset=preset, musdb=music / "musdb", unlabeled=[music / "unlabeled"]
+            )
+        project = Project.open(workspace)
         checkup, checks = Checkup(project, Path(scratch)), []
         for check in checkup.checks():
-            checks.append(check)
+            checks.append(check._asdict())
             if not as_json:
                 print(f"{check.state:<8} {check.subject}: {check.text}", flush=True)
-    has_failed = any(check.state == "failed" for check in checks)
+    is_ok, seconds = all(check["state"] != "failed" for check in checks), checkup.stage_s
     if as_json:
-        found = {"checks": [check._asdict() for check in checks], "seconds": checkup.stage_s}
-        print(json.dumps({"ok": not has_failed, **found}, indent=2))
+        print(json.dumps({"ok": is_ok, "checks": checks, "seconds": seconds}, indent=2))
     else:
-        verdict = "would fail" if has_failed else "should work"
-        last = f"With the preset {project.settings.preset}, the run {verdict}."
-        print("", *filter(None, [checkup.times_text(), last]), sep="\n")
-    if has_failed:
+        if seconds:
+            print("\nEach stage would take about this long, less validation and scoring:")
+            for stage, time_s in (seconds | {"together": sum(seconds.values())}).items():
+                print(f"{stage:<24} {timedelta(seconds=round(time_s))!s:>18}")
+        verdict = "should work" if is_ok else "would fail"
+        print(f"With the preset {project.settings.preset}, the run {verdict}.")
+    if not is_ok:
         raise typer.Exit(1)

@@ -1,190 +1,160 @@
 """Every check of a workspace, in the order in which `tacet run` would meet its subject."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterable, Iterator
+from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 import torch
 
-from datasets_catalog.base.disk import free_bytes, size_text
-from datasets_catalog.base.errors import MissingStageError
+from datasets_catalog.base.errors import TacetError
+from datasets_catalog.base.files import free_bytes, size_text
 from datasets_catalog.base.units import Seconds
-from datasets_catalog.ingest.miner import LoadedMiner
+from datasets_catalog.workers.device_errors import as_device_error
 from datasets_catalog.workers.runner import available_cores
-from separator.inference.levels import Levels
-from separator.inference.separator import Separator
-from separator.models.base import SeparationModel
-from separator.teaching.miner import LoadedSeparator
-from separator.teaching.settings import DETECTOR, SELF
-from separator.teaching.teacher import LoadedTeacher
-from separator.train.trainer import initial_model
-from silence_detector.detector import Detector
-from silence_detector.miner import LoadedDetector
+from tacet_training.cards import cards_in_use
+from tacet_training.devices import choose_device, require_gpu, why_no_gpu
 from tacet_training.optimization import total_steps
-from tacet_training.settings import ComputeSettings
+from tacet_training.trial import try_training
 
-from ..config.configuration import configure
-from ..config.miners import MinerChoice, miner_choices
-from ..config.names import BASELINE
 from ..config.project import Project
-from ..experiments.runs import planned_run
-from ..models.miners import chosen_miner
 from ..models.speed import OWN_S, miner_seconds, teacher_seconds
 from ..plan import planned_stages
 from ..report.needs import disk_bytes, due_work
-from ..stages.job import labelling_of
-from .findings import Check, duration, guarded
-from .machine import device_checks, devices_of, package_checks
-from .steps import Training, examples_to_try, trial
-from .trainings import Trainings, write_music
+from .samples import Samples
 
 _MOST_PRECISION_ERROR = 0.1
+_PACKAGES = ("tacet-demucs", "torch", "demucs", "pymss-core", "av", "prefect")
 
 
-def synthetic_project(scratch: Path, preset: str | None) -> Project:
-    music = write_music(scratch / "music")
-    configure(scratch / "ws", preset=preset, musdb=music / "musdb", unlabeled=[music / "unlabeled"])
-    return Project.open(scratch / "ws")
+class Check(NamedTuple):
+    """One line of the doctor's findings."""
+
+    state: Literal["ok", "warning", "failed"]
+    subject: str
+    text: str
+
+
+def _guarded(subject: str, checks: Iterable[Check]) -> Iterator[Check]:
+    """Yield `checks`, and any error among them as a failed check, so that the others go on."""
+    try:
+        yield from checks
+    except (TacetError, OSError) as error:
+        yield Check("failed", subject, str(error))
+    except Exception as error:  # a user's model, or a library, may raise anything
+        yield Check("failed", subject, str(as_device_error(error) or repr(error)))
 
 
 class Checkup:
+    """Tries each costly stage of a workspace briefly, on each device that it would use."""
+
     def __init__(self, project: Project, scratch: Path) -> None:
-        self._project, self._trainings = project, Trainings(project, scratch)
-        self._compute, self._n_parameters = project.settings.compute, 0
-        self._devices: list[torch.device] = []
+        self._project, self._samples = project, Samples(project, scratch)
+        self._settings, self._compute = project.settings, project.settings.compute
+        self._devices: list[str] = []
+        self._n_parameters: dict[str, int] = {}
         self.stage_s: dict[str, Seconds] = {}
         """How long each stage would take from its start, as far as that has been timed."""
 
     def checks(self) -> Iterator[Check]:
-        settings = self._project.settings
-        yield from guarded("packages", partial(package_checks, settings))
-        yield from guarded("devices", self._find_devices)
-        yield from guarded("inputs", self._inputs)
+        """Run every check, and yield each finding as soon as it is made."""
+        yield from _guarded("packages", self._packages())
+        yield from _guarded("devices", self._find_devices())
+        yield from _guarded("inputs", self._inputs())
         stages = planned_stages(self._project)
-        stages = [s for s in stages if s.startswith("train/") or not settings.data.snapshot]
-        stages += [f"train/{name}" for name in settings.named]
+        stages = [s for s in stages if s.startswith("train/") or not self._settings.data.snapshot]
+        stages += [f"train/{name}" for name in self._settings.named]
         for stage in stages if self._devices else ():
-            if stage == "train-detector":
-                yield from guarded(stage, partial(self._training, stage, "detector"))
-            elif stage.startswith("train/"):
-                yield from guarded(stage, partial(self._training, stage, "separator"))
+            if stage.startswith("train"):
+                yield from _guarded(stage, self._training(stage))
             elif stage in ("extract", "label"):
-                yield from guarded(stage, partial(self._job, stage))
-        yield from guarded("disk", partial(self._disk, set(stages)))
+                yield from _guarded(stage, self._job(stage))
+        yield from _guarded("disk", self._disk(set(stages)))
+
+    def _packages(self) -> Iterator[Check]:
+        """Give the main packages' versions, and name any extra that the settings need and lack."""
+        yield Check("ok", "packages", ", ".join(f"{name} {version(name)}" for name in _PACKAGES))
+        extras = {
+            ("prefect_dask", "cluster"): self._compute.cluster,
+            ("museval", "museval"): self._settings.evaluation.engine == "museval",
+            ("s3fs", "s3"): any(
+                at.startswith("s3") for at in self._settings.data.unlabeled.values()
+            ),
+        }
+        for (module, extra), is_needed in extras.items():
+            if is_needed and not find_spec(module):
+                yield Check("failed", "packages", f"{module} is missing: pip install '.[{extra}]'.")
 
     def _find_devices(self) -> Iterator[Check]:
-        self._devices = devices_of(self._compute)
-        return device_checks(self._project.settings)
+        """Find the devices that the other checks run on, and describe them."""
+        if self._settings.preset in ("gpu", "paper"):
+            require_gpu(self._compute)
+        names = [f"cuda:{card}" for card in cards_in_use(self._compute)] or [self._compute.device]
+        self._devices = [str(choose_device(name)) for name in names]
+        for device in self._devices:
+            text = f"{available_cores()} core(s)"
+            if device.startswith("cuda"):
+                free, total = map(size_text, torch.cuda.mem_get_info(device))
+                text = f"{torch.cuda.get_device_name(device)}, with {free} free of {total}"
+            elif self._compute.device == "auto":
+                text += f"; no GPU is used, as {why_no_gpu()}"
+            yield Check("ok", device, text)
 
     def _inputs(self) -> Iterator[Check]:
+        """Check that the songs and the collections can be found, and count them."""
         project = self._project
-        if project.settings.data.snapshot:
+        if self._settings.data.snapshot:
             yield Check("ok", "inputs", f"{len(project.training_catalog().tracks()):,} tracks")
             return
         project.check_inputs()
-        n_songs = len(project.splits.train) if project.settings.data.musdb else 0
+        n_songs = len(project.splits.train) if self._settings.data.musdb else 0
         yield Check("ok", "inputs", f"{n_songs:,} training songs, {len(project.files):,} files")
 
-    def _on(self, device: torch.device) -> ComputeSettings:
-        return self._compute.model_copy(update={"device": str(device), "devices": "auto"})
-
-    def _training(self, stage: str, section: str) -> Iterator[Check]:
-        step_s = 0.0
-        for number, device in enumerate(self._devices):
-            make: Callable[[], Training] = self._trainings.detector
-            if section == "separator":
-                run = planned_run(self._project, stage.removeprefix("train/"))
-                make = partial(self._trainings.separator, run, self._on(device))
-            training = make()
-            settings, on_gpu = training.settings, device.type == "cuda"
-            n_crops = round(training.objective.n_crops * self._trainings.n_songs_over_sample)
-            self._n_parameters += sum(p.numel() for p in training.model.parameters()) * (not number)
-            del training
-            share = -(-settings.batch_size // self._compute.n_ranks)
-            n_tried = examples_to_try(settings, self._compute, on_gpu)
-            wanted = min(share, settings.micro_batch_size or share)
-            found = trial(make, self._on(device), n_tried, wanted)
-            subject, fits = f"{stage} on {device}", found.micro_batch_size
-            if fits < min(n_tried, wanted):
-                advice = f"add --set {section}.micro_batch_size={fits}"
-                yield Check("failed", subject, f"{wanted} examples at once do not fit: {advice}.")
-            error = found.precision_error
+    def _training(self, stage: str) -> Iterator[Check]:
+        """Take a few steps of a training stage on each device, and work out its whole time."""
+        n_ranks, slowest_s = self._compute.n_ranks, 0.0
+        for device in self._devices:
+            model, objective, settings = self._samples.training(stage)
+            self._n_parameters[stage] = sum(p.numel() for p in model.parameters())
+            n_crops = round(objective.n_crops * self._samples.n_songs_over_sample)
+            own = settings.model_copy(update={"batch_size": -(-settings.batch_size // n_ranks)})
+            compute = self._compute.model_copy(update={"device": device, "devices": "auto"})
+            trial = try_training(model, objective, own, compute)
+            del model, objective  # the next trial needs their memory
+            subject, error = f"{stage} on {device}", trial.precision_error
             if error is not None and not error <= _MOST_PRECISION_ERROR:
                 said = f"In bfloat16 the output is {error:.0%} from that in float32"
                 yield Check("failed", subject, f"{said}: add --set compute.precision=float32.")
             exact = "float32" if error is None else f"bfloat16, {error:.1%} from float32"
-            own_s = found.example_s * share
-            yield Check("ok", subject, f"{own_s:.2f} s a step in {exact}; {fits} at once fit")
-            threads = min(self._compute.loader_threads, available_cores())
-            loading_s = found.loading_s * share / threads
-            if number < self._compute.n_ranks:
-                step_s = max(step_s, own_s, loading_s)
-            if not number:
-                yield _loader_check(stage, loading_s, own_s)
-        self.stage_s[stage] = step_s * total_steps(settings, n_crops)
+            said = f"{trial.step_s:.2f} s a step in {exact}, {trial.micro_batch_size} at once"
+            yield Check("ok", subject, said)
+            loading_s = trial.loading_s / min(self._compute.loader_threads, available_cores())
+            if loading_s > trial.step_s:
+                said = f"The loader needs {loading_s:.2f} s a step, so the device would wait"
+                yield Check("warning", subject, f"{said}: add cores and compute.loader_threads.")
+            if device in self._devices[:n_ranks]:
+                slowest_s = max(slowest_s, trial.step_s, loading_s)
+        self.stage_s[stage] = slowest_s * total_steps(settings, n_crops)
 
     def _job(self, stage: str) -> Iterator[Check]:
-        speeds = []
+        """Time the models of `extract` or `label` on each device, and work out the whole time."""
+        speed = 0.0
         for device in self._devices:
             if stage == "label":
-                each_s = teacher_seconds(self._teacher(device))
+                each_s = teacher_seconds(self._samples.teacher(device))
             else:
-                choices = miner_choices(self._project.settings)
-                each_s = sum(miner_seconds(self._miner(choice, device)) for choice in choices)
-            speeds.append(1 / each_s)
-            what = "teacher" if stage == "label" else "miner(s)"
-            said = f"the {what} loaded, and ran at {1 / each_s:,.1f} times real time"
-            yield Check("ok", f"{stage} on {device}", said)
-        speed = min(sum(speeds), available_cores() / OWN_S[stage == "label"])
+                each_s = sum(map(miner_seconds, self._samples.miners(device)))
+            speed += 1 / each_s
+            yield Check("ok", f"{stage} on {device}", f"{1 / each_s:,.1f} times real time")
+        speed = min(speed, available_cores() / OWN_S[stage == "label"])
         for work in due_work(self._project, {stage}):
             self.stage_s[stage] = work.duration_s / speed
 
-    def _untrained(self, device: torch.device) -> SeparationModel:
-        """It is as fast as `baseline` will be."""
-        settings = self._trainings.settings_of(planned_run(self._project, BASELINE))
-        return initial_model(settings, self._project.settings.data.sources).to(device).eval()
-
-    def _miner(self, choice: MinerChoice, device: torch.device) -> LoadedMiner:
-        settings = self._project.settings
-        try:
-            return chosen_miner(self._project, choice).load(str(device))
-        except MissingStageError:
-            if choice.model or not settings.data.musdb:
-                raise
-        if choice.kind == DETECTOR:
-            return LoadedDetector(
-                Detector(settings.detector, settings.data.sources).to(device).eval()
-            )
-        model = self._untrained(device)
-        return LoadedSeparator(Levels(model, self._compute.precision), model.sources)
-
-    def _teacher(self, device: torch.device) -> LoadedTeacher:
-        settings = self._project.settings.teacher
-        if settings.model != SELF:
-            teacher = labelling_of(self._project).teacher.load(str(device))
-            assert isinstance(teacher, LoadedTeacher)
-            return teacher
-        model, precision = self._untrained(device), self._compute.precision
-        separator = Separator(model, device=str(device), overlap=None, precision=precision)
-        return LoadedTeacher(separator, settings.second_view)
-
     def _disk(self, stages: set[str]) -> Iterator[Check]:
-        project = self._project
-        needed = sum(disk_bytes(project, due_work(project, stages), self._n_parameters).values())
+        """Compare what these stages would write with the free space."""
+        project, n_parameters = self._project, sum(self._n_parameters.values())
+        needed = sum(disk_bytes(project, due_work(project, stages), n_parameters).values())
         free = free_bytes(project.workspace.root)
         text = f"about {size_text(needed)} needed, and {size_text(free)} free"
         yield Check("ok" if needed <= free else "failed", "disk", text)
-
-    def times_text(self) -> str:
-        lines = [f"{stage:<24} {duration(time_s):>18}" for stage, time_s in self.stage_s.items()]
-        total = f"{'together':<24} {duration(sum(self.stage_s.values())):>18}"
-        title = "Each stage would take about this long, less validation and scoring:"
-        return "\n".join([title, *lines, total]) if lines else ""
-
-
-def _loader_check(stage: str, loading_s: Seconds, step_s: Seconds) -> Check:
-    said = f"the loader needs {loading_s:.2f} s a step"
-    if loading_s <= step_s:
-        return Check("ok", stage, f"{said}, and keeps up")
-    advice = "give it more cores, and raise compute.loader_threads"
-    return Check("warning", stage, f"{said}, so the device would wait: {advice}")

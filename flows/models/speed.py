@@ -10,7 +10,7 @@ from datasets_catalog.base.units import CHANNELS, Seconds, to_samples
 from datasets_catalog.ingest.miner import LoadedMiner, Miner, curves_of
 from datasets_catalog.ingest.plan import Labelling
 from datasets_catalog.ingest.teacher import LoadedTeacher
-from datasets_catalog.unlabeled.decoded import DecodedTrack
+from datasets_catalog.unlabeled.track import DecodedTrack
 
 _SHORT_S, _LONG_S = 12.0, 120.0
 _QUICK_S = 2.0
@@ -19,7 +19,7 @@ OWN_S = {False: 0.003, True: 0.025}
 
 
 def sampled_speed(miners: Mapping[str, Miner], labelling: Labelling | None, device: str) -> float:
-    """Seconds of music that one worker does in a second. A teacher that mines is timed once."""
+    """Measure the seconds of music that one worker does in a second. A model is timed once."""
     teacher_id = labelling and labelling.teacher_id
     each_s = sum(miner_seconds(m.load(device)) for key, m in miners.items() if key != teacher_id)
     if labelling:
@@ -28,26 +28,26 @@ def sampled_speed(miners: Mapping[str, Miner], labelling: Labelling | None, devi
 
 
 def miner_seconds(miner: LoadedMiner) -> Seconds:
-    """For each second of music."""
+    """Measure the time that a miner needs for each second of music."""
     return _seconds(lambda track: curves_of(miner, [track]))
 
 
 def teacher_seconds(teacher: LoadedTeacher) -> Seconds:
-    """For each second of music."""
+    """Measure the time that a teacher needs for each second of music."""
     n_segment = to_samples(_SHORT_S)
     return _seconds(
         lambda t: list(teacher.label(t.stereo, n_segment, lambda: None, lambda _: None))
     )
 
 
-def _seconds(hear: Callable[[DecodedTrack], object]) -> Seconds:
-    """A model that is quick on a short sample, which also warms it up, is timed on a long one."""
+def _seconds(analyse: Callable[[DecodedTrack], object]) -> Seconds:
+    """Time `analyse` per second of noise: on a short sample, then if that was quick a long one."""
     for length_s in (_SHORT_S, _LONG_S):
         noise = np.random.default_rng(0).normal(0, 0.1, (CHANNELS, to_samples(length_s)))
         with closing(DecodedTrack()) as track:
             track.fill([noise.astype(np.float32)])
             started = time.perf_counter()
-            hear(track)
+            analyse(track)
         if (taken_s := time.perf_counter() - started) > _QUICK_S:
             break
     return taken_s / length_s

@@ -16,7 +16,7 @@ def detector_stage(project: Project) -> Stage:
     folder = project.workspace.detector
 
     def work(fingerprint: str) -> Result:
-        from silence_detector.train.trainer import train_detector
+        from silence_detector.trainer import train_detector
         from tacet_training.launch import on_all_devices
 
         remove_partial_files(folder)

@@ -15,7 +15,7 @@ from datasets_catalog.export.common import check_new, filling
 from separator.loading.reference import ModelReference, open_model
 from separator.models.base import SeparationModel
 from separator.models.combination import Combination
-from separator.models.hybrid import package_class
+from separator.models.wrapped import package_class
 
 _MSST_TYPES = {"scnet": "scnet", "bs_roformer": "bs_roformer", "mel_roformer": "mel_band_roformer"}
 _OF_DEMUCS = ("htdemucs", "hybrid_demucs", "demucs_v2", "demucs_v3")

@@ -19,8 +19,8 @@ from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, Seconds
 from separator.loading.bags import ARCHITECTURES
 from separator.loading.checkpoints import UNREADABLE, read_pickle
-from separator.models.hybrid import package_class
 from separator.models.settings import ModelSettings
+from separator.models.wrapped import package_class
 
 
 def read_pretrained(

@@ -17,6 +17,7 @@ _STANDARDIZING_EPSILON = 1e-8
 
 
 def center_crop(x: Tensor, length: int, dim: int = -1) -> Tensor:
+    """Cut `x` down to its middle `length` steps along `dim`."""
     excess = x.shape[dim] - length
     return x.narrow(dim, excess // 2, length) if excess else x
 
@@ -37,7 +38,7 @@ class SeparationModel(nn.Module):
     - `max_segment_s`: the longest chunk that it separates well.
     - `preferred_segment_s` and `preferred_overlap`: how to cut a song if the user does not say.
 
-    With `standardize`, the network is given its input as the `demucs` package would give it: less
+    With `standardize`, the network is given its input as Demucs's and SCNet's authors give it: less
     the mean and over the standard deviation of its mono mix. Both are undone on each estimate.
     """
 
@@ -50,7 +51,7 @@ class SeparationModel(nn.Module):
             )
         keep_recurrence_in_float32(network)
         self.network = network
-        self.standardize = False
+        self.standardize = settings.normalize == "standardize"
         self.settings = ModelSettings.model_validate(settings.architecture())
         self.sources = tuple(sources)
         self.max_segment_s: Seconds | None = getattr(network, "max_segment_s", None)
@@ -86,6 +87,7 @@ class SeparationModel(nn.Module):
         return estimates
 
     def _estimate(self, mixture: Tensor) -> Tensor:
+        """Run the network, at a lower sample rate if the setting `downsample` asks for one."""
         if (factor := self.settings.downsample) == 1:
             return self._apply_network(mixture)
         n_samples = mixture.shape[-1]
@@ -94,6 +96,7 @@ class SeparationModel(nn.Module):
         return fourier_resample(self._apply_network(slow), n_slow * factor)[..., :n_samples]
 
     def _apply_network(self, mixture: Tensor) -> Tensor:
+        """Pad the mixture as the network needs, run it, check its output and crop that back."""
         batch, _, n_samples = mixture.shape
         valid_length = getattr(self.network, "valid_length", None)
         excess = valid_length(n_samples) - n_samples if valid_length else 0

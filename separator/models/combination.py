@@ -9,7 +9,7 @@ from separator.models.base import SeparationModel
 
 
 class Combination(SeparationModel):
-    """Each source is a weighted sum of the members' estimates and the mixture.
+    """A separator whose sources are weighted sums of its members' estimates and the mixture.
 
     `shares` has a row for each source. Its columns are the first member's sources, then the next
     member's, and last the mixture. `settings` are the first member's, which alone applies them.
@@ -45,7 +45,7 @@ class Combination(SeparationModel):
 def weighted_mean(
     members: Sequence[SeparationModel], weights: Sequence[Sequence[float]]
 ) -> Combination:
-    """Of members with the same sources. `weights` has, for each member, one for each source."""
+    """Average members with the same sources. `weights` has a row for each, with one per source."""
     sources = members[0].sources
     shares = [
         [row[i] / sum(column) * (i == j) for row in weights for j in range(len(sources))] + [0.0]
@@ -55,6 +55,6 @@ def weighted_mean(
 
 
 def with_rest(model: SeparationModel, sources: Sequence[str]) -> Combination:
-    """For a model of one source: that source, and as the other of `sources` the mixture less it."""
+    """Extend a model of one source to two `sources`: its own, and the mixture less that one."""
     shares = [[1.0, 0.0] if (source,) == model.sources else [-1.0, 1.0] for source in sources]
     return Combination([model], shares, sources)

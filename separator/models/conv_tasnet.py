@@ -6,15 +6,17 @@ from collections.abc import Sequence
 from torch import Tensor, nn
 
 from datasets_catalog.base.units import CHANNELS
-from separator.models.waveform_settings import ConvTasNetSettings
+from separator.models.architectures import ConvTasNetSettings
 
 
 def _global_layer_norm(channels: int) -> nn.Module:
-    """Normalise each example over all its channels and all its time."""
+    """Build a layer that normalises each example over all its channels and all its time."""
     return nn.GroupNorm(1, channels, eps=1e-8)
 
 
 class _Block(nn.Module):
+    """A dilated depthwise convolution between 1x1 ones, with a residual and a skip output."""
+
     def __init__(self, channels: int, hidden: int, dilation: int, last: bool) -> None:
         super().__init__()
         self.body = nn.Sequential(
@@ -29,7 +31,7 @@ class _Block(nn.Module):
         self.residual = None if last else nn.Conv1d(hidden, channels, 1)
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The next block's input, and this block's share of the masks."""
+        """Give the next block's input, and this block's share of the masks."""
         hidden = self.body(x)
         return x if self.residual is None else x + self.residual(hidden), self.skip(hidden)
 
@@ -65,7 +67,7 @@ class ConvTasNet(nn.Module):
         self.decoder = nn.ConvTranspose1d(channels, CHANNELS, 2 * stride, stride, bias=False)
 
     def valid_length(self, n_samples: int) -> int:
-        """Whole frames, with one more at each end, so that two frames cover every sample."""
+        """Give the length to pad to: whole frames, and enough that two cover every sample."""
         return (math.ceil(n_samples / self.stride) + 2) * self.stride
 
     def forward(self, mixture: Tensor) -> Tensor:

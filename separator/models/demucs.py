@@ -1,6 +1,7 @@
 """Demucs: section 3 of Défossez, Usunier, Bottou and Bach, arXiv 1909.01174.
 
-Inside the network, tensors are (batch, time, channels).
+`DemucsV2` is section 4 of their "Music Source Separation in the Waveform Domain". Inside the
+networks, tensors are (batch, time, channels).
 """
 
 import math
@@ -10,20 +11,20 @@ import torch
 from torch import Tensor, nn
 
 from datasets_catalog.base.units import CHANNELS
+from separator.models.architectures import DemucsSettings, DemucsV2Settings
 from separator.models.layers import Conv, ConvGLU, ConvTranspose, rescale_weights, split_sources
-from separator.models.waveform_settings import DemucsSettings
 
 KERNEL = 8
 STRIDE = 4
 
 
 def layer_channels(settings: DemucsSettings) -> list[int]:
-    """C_0 to C_L."""
+    """List the channels C_0 to C_L: the input's, and then each encoder layer's."""
     return [CHANNELS, *(settings.channels * 2**i for i in range(settings.depth))]
 
 
 def strided_length(n_samples: int, depth: int) -> int:
-    """The shortest length from `n_samples` up that leaves no step over in any encoder layer."""
+    """Find the shortest length from `n_samples` up that leaves no step over in any layer."""
     for _ in range(depth):
         n_samples = max(1, math.ceil((n_samples - KERNEL) / STRIDE) + 1)
     for _ in range(depth):
@@ -32,20 +33,21 @@ def strided_length(n_samples: int, depth: int) -> int:
 
 
 def gated(inputs: int, outputs: int, kernel: int, glu: bool) -> nn.Module:
-    """A convolution with GLU, or with ReLU in the ablation."""
+    """Build a convolution with GLU, or with ReLU in the ablation."""
     if glu:
         return ConvGLU(inputs, outputs, kernel, padding=kernel // 2)
     return nn.Sequential(Conv(inputs, outputs, kernel, padding=kernel // 2), nn.ReLU())
 
 
 def encoder_layer(inputs: int, outputs: int, glu: bool) -> nn.Module:
+    """Build an encoder layer: a strided convolution with ReLU, then a gated 1x1 convolution."""
     return nn.Sequential(
         Conv(inputs, outputs, KERNEL, STRIDE), nn.ReLU(), gated(outputs, outputs, 1, glu)
     )
 
 
 class BiLSTM(nn.Module):
-    """(batch, time, channels) to (batch, time, 2 × channels)."""
+    """A bidirectional LSTM, from (batch, time, channels) to (batch, time, 2 × channels)."""
 
     def __init__(self, channels: int, layers: int) -> None:
         super().__init__()
@@ -56,6 +58,8 @@ class BiLSTM(nn.Module):
 
 
 class _DecoderLayer(nn.Module):
+    """A decoder layer, which joins its input to a skip and raises the rate fourfold."""
+
     def __init__(self, inputs: int, outputs: int, glu: bool, last: bool) -> None:
         super().__init__()
         self.context = nn.Sequential(Conv(inputs, inputs, 3, padding=1), nn.ReLU())
@@ -92,6 +96,7 @@ class Demucs(nn.Module):
             rescale_weights(self, settings.rescale, keep_function=True)
 
     def valid_length(self, n_samples: int) -> int:
+        """Give the length to pad an input to, so that every stride fits."""
         return strided_length(n_samples, len(self.encoder))
 
     def forward(self, mixture: Tensor) -> Tensor:
@@ -104,4 +109,45 @@ class Demucs(nn.Module):
         x = self.middle(x)
         for decode in self.decoder:
             x = decode(x, skips.pop())
+        return split_sources(x, CHANNELS)
+
+
+class DemucsV2(nn.Module):
+    """The second Demucs, whose decoder sums its skips. Its rescaling changes the function."""
+
+    def __init__(self, settings: DemucsV2Settings, sources: Sequence[str]) -> None:
+        super().__init__()
+        c = layer_channels(settings)
+        self.encoder = nn.ModuleList(
+            encoder_layer(c[i], c[i + 1], settings.glu) for i in range(settings.depth)
+        )
+        self.middle = nn.Sequential()
+        if settings.lstm_layers:
+            self.middle = nn.Sequential(
+                BiLSTM(c[-1], settings.lstm_layers), nn.Linear(2 * c[-1], c[-1])
+            )
+        self.decoder = nn.ModuleList(
+            nn.Sequential(
+                gated(c[i + 1], c[i + 1], 3, settings.glu),
+                ConvTranspose(c[i + 1], c[i] if i else len(sources) * CHANNELS, KERNEL, STRIDE),
+                nn.ReLU() if i else nn.Identity(),
+            )
+            for i in reversed(range(settings.depth))
+        )
+        if settings.rescale:
+            rescale_weights(self, settings.rescale, keep_function=False)
+
+    def valid_length(self, n_samples: int) -> int:
+        return strided_length(n_samples, len(self.encoder))
+
+    def forward(self, mixture: Tensor) -> Tensor:
+        """(batch, channels, samples) to (batch, sources, channels, samples)."""
+        x = mixture.transpose(1, 2).contiguous()
+        skips = []
+        for encode in self.encoder:
+            x = encode(x)
+            skips.append(x)
+        x = self.middle(x)
+        for decode in self.decoder:
+            x = decode(x + skips.pop())
         return split_sources(x, CHANNELS)

@@ -18,7 +18,7 @@ _NARROW = 32
 def _convolve(
     x: Tensor, weight: Tensor, bias: Tensor, stride: int = 1, padding: int = 0, dilation: int = 1
 ) -> Tensor:
-    """`conv1d` over (batch, time, channels). Only `conv2d` has kernels for that layout."""
+    """Compute `conv1d` over (batch, time, channels). Only `conv2d` has kernels for that layout."""
     if weight.shape[-1] == 1:
         return F.linear(x, weight.squeeze(-1), bias)
     image = x.unsqueeze(1).permute(0, 3, 1, 2)
@@ -39,7 +39,7 @@ class _Rescalable(nn.Module):
 
 
 class Conv(_Rescalable):
-    """`nn.Conv1d`."""
+    """A 1-D convolution over (batch, time, channels), with the parameters of `nn.Conv1d`."""
 
     def __init__(
         self,
@@ -61,7 +61,7 @@ class Conv(_Rescalable):
 
 
 class ConvGLU(Conv):
-    """`nn.Conv1d` to twice `outputs` channels, then `nn.GLU`."""
+    """A convolution to twice `outputs` channels, followed by a gated linear unit."""
 
     def __init__(self, inputs: int, outputs: int, kernel: int, padding: int = 0) -> None:
         super().__init__(inputs, 2 * outputs, kernel, padding=padding)
@@ -78,7 +78,7 @@ class ConvGLU(Conv):
 
 
 class ConvTranspose(_Rescalable):
-    """`nn.ConvTranspose1d`, whose kernel is a multiple of its stride."""
+    """A transposed 1-D convolution, whose kernel is a multiple of its stride."""
 
     def __init__(self, inputs: int, outputs: int, kernel: int, stride: int) -> None:
         super().__init__()
@@ -115,19 +115,10 @@ def rescale_weights(network: nn.Module, reference: float, *, keep_function: bool
 
 
 def recomputed(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """`function(x)`, run again in the backward pass so that its activations need not be kept."""
+    """Give `function(x)`, and run it again in the backward pass in place of keeping activations."""
     return checkpoint(function, x, use_reentrant=False) if torch.is_grad_enabled() else function(x)
 
 
-def give_float32(layer: nn.Module) -> None:
-    """Make `layer` give float32 under autocast too."""
-    layer.register_forward_hook(_as_float32)
-
-
-def _as_float32(layer: nn.Module, inputs: object, output: Tensor) -> Tensor:
-    return output.to(torch.promote_types(output.dtype, torch.float32))
-
-
 def split_sources(x: Tensor, channels: int) -> Tensor:
-    """(batch, time, sources × channels) to (batch, sources, channels, time)."""
+    """Rearrange (batch, time, sources × channels) as (batch, sources, channels, time)."""
     return x.transpose(1, 2).unflatten(1, (-1, channels))

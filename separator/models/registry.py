@@ -15,11 +15,12 @@ from separator.models.wave_u_net import WaveUNet
 
 
 def build_model(settings: ModelSettings, sources: Sequence[str]) -> SeparationModel:
-    """A new model, with weights drawn from torch's global generator."""
+    """Build a new separator, with weights drawn from torch's global generator."""
     return SeparationModel(_network(settings, sources), settings, sources)
 
 
 def _network(settings: ModelSettings, sources: Sequence[str]) -> nn.Module:
+    """Build the bare network that the settings name."""
     if settings.is_custom:
         return _custom_network(settings, sources)
     if settings.model == "wave_u_net":  # Normalised audio goes beyond the ±1 of its tanh.
@@ -53,7 +54,7 @@ def custom_class(name: str) -> type[nn.Module]:
 
 
 def _custom_network(settings: ModelSettings, sources: Sequence[str]) -> nn.Module:
-    """The user's class, given `custom`, and `sources` if it has a parameter of that name."""
+    """Build the user's class from `custom`, with `sources` if it has a parameter of that name."""
     cls = custom_class(settings.model)
     signature = inspect.signature(cls)
     arguments: dict[str, object] = dict(settings.custom)

@@ -7,21 +7,19 @@ from pydantic import Field, JsonValue, field_validator
 
 from datasets_catalog.base.errors import did_you_mean
 from datasets_catalog.base.settings_group import SettingsGroup
-from separator.models.architecture import ArchitectureSettings
-from separator.models.band_masker.settings import BandMaskerSettings
-from separator.models.pymss.settings import (
+from separator.models.architectures import (
+    ArchitectureSettings,
+    BandMaskerSettings,
     BSRoFormerSettings,
-    Mdx23cSettings,
-    MelRoFormerSettings,
-    SCNetSettings,
-)
-from separator.models.waveform_settings import (
     ConvTasNetSettings,
     DemucsSettings,
     DemucsV2Settings,
     DemucsV3Settings,
     HTDemucsSettings,
     HybridDemucsSettings,
+    Mdx23cSettings,
+    MelRoFormerSettings,
+    SCNetSettings,
     WaveNetSettings,
     WaveUNetSettings,
 )
@@ -35,7 +33,7 @@ CHECKPOINT_ARCHITECTURES: dict[str, type[ArchitectureSettings]] = {
 
 
 def is_class_name(name: str) -> bool:
-    """Whether `name` has the form `package.module:Class`."""
+    """Say whether `name` has the form `package.module:Class`."""
     return bool(re.fullmatch(r"(?!\d)\w+(\.\w+)*:(?!\d)\w+", name))
 
 
@@ -44,8 +42,8 @@ class ModelSettings(SettingsGroup):
 
     model: str = "demucs"
     """The architecture: the name of one of the sections below, or `package.module:Class`."""
-    normalize: bool = False
-    """Divide each input by its standard deviation, and scale the output back."""
+    normalize: bool | Literal["standardize"] = False
+    """Scale each input to a deviation of 1. `standardize` goes by its mono mix, and centres it."""
     consistent: bool = False
     """Share what the estimates miss of the mixture equally among them, so that they sum to it."""
     downsample: int = Field(1, ge=1, le=8)
@@ -78,22 +76,23 @@ class ModelSettings(SettingsGroup):
 
     @property
     def is_custom(self) -> bool:
+        """Whether the model is a class of the user's own."""
         return is_class_name(self.model)
 
     @staticmethod
     def section_of(model: str) -> str:
-        """The field that holds the settings of `model`."""
+        """Name the field that holds the settings of `model`."""
         return model if model in ARCHITECTURES else "custom"
 
     def architecture(self) -> dict[str, Any]:
-        """The settings that shape this model and no others, as JSON that `ModelSettings` reads."""
+        """Give only the settings that shape this model, as JSON that `ModelSettings` reads."""
         section = self.section_of(self.model)
         fields = {"model", "normalize", "consistent", "downsample", "remainder", section}
         return self.model_dump(mode="json", include=fields)
 
 
 class LossSettings(SettingsGroup):
-    """The supervised loss."""
+    """The terms of the supervised loss."""
 
     distance: DistanceName = "l1"
     """How an estimate is compared with its target. `spectral_rmse` is SCNet's loss."""

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from datasets_catalog.base.units import CHANNELS
+from separator.models.architectures import WaveUNetSettings
 from separator.models.base import center_crop
 from separator.models.layers import Conv, rescale_weights, split_sources
-from separator.models.waveform_settings import WaveUNetSettings
 
 _LEAK = 0.2
 
@@ -36,6 +36,7 @@ class Upsample(nn.Module):
 
 
 def _concatenate(x: Tensor, skip: Tensor) -> Tensor:
+    """Join the centre of `skip` to `x`, along the channels."""
     return torch.cat([x, center_crop(skip, x.shape[1], dim=1)], dim=-1)
 
 
@@ -75,7 +76,7 @@ class WaveUNet(nn.Module):
             rescale_weights(self, settings.rescale, keep_function=True)
 
     def valid_length(self, n_samples: int) -> int:
-        """Walk back from the output to the coarsest level, and from there to the input."""
+        """Give the length of input that yields at least `n_samples` of output."""
         settings = self.settings
         if not settings.context:
             return math.ceil(n_samples / 2**settings.depth) * 2**settings.depth

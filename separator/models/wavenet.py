@@ -10,12 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from datasets_catalog.base.units import CHANNELS
+from separator.models.architectures import WaveNetSettings
 from separator.models.base import center_crop
 from separator.models.layers import Conv, recomputed, split_sources
-from separator.models.waveform_settings import WaveNetSettings
 
 
 class _ResidualLayer(nn.Module):
+    """A gated, dilated convolution with a residual and a skip output."""
+
     def __init__(self, channels: int, dilation: int, last: bool) -> None:
         super().__init__()
         self.filter = Conv(channels, channels, 3, dilation=dilation)
@@ -24,7 +26,7 @@ class _ResidualLayer(nn.Module):
         self.residual = None if last else Conv(channels, channels, 1)
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The next layer's input, and the skip connection."""
+        """Give the next layer's input, and the skip connection."""
         z = self.filter(x).tanh() * self.gate(x).sigmoid()
         if self.residual is not None:
             x = center_crop(x, z.shape[1], dim=1) + self.residual(z)
@@ -55,6 +57,7 @@ class WaveNet(nn.Module):
         self.receptive_field = 1 + 2 * (sum(dilations) + 3)
 
     def valid_length(self, n_samples: int) -> int:
+        """Give the length of input that yields `n_samples` of output."""
         return self.receptive_field + n_samples - 1
 
     def forward(self, mixture: Tensor) -> Tensor:
@@ -68,6 +71,7 @@ class WaveNet(nn.Module):
         return split_sources(torch.cat(fields, dim=1), CHANNELS)
 
     def _target_field(self, fragment: Tensor) -> Tensor:
+        """Predict one target field from a fragment that holds it and its context."""
         x = self.input(fragment.contiguous())
         skips = None
         for layer in self.layers:

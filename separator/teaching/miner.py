@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from datasets_catalog.audio.volume import Series, level_db, window_power
 from datasets_catalog.base.units import Decibels
-from datasets_catalog.unlabeled.decoded import DecodedTrack
+from datasets_catalog.unlabeled.track import DecodedTrack
 from datasets_catalog.workers.processes import Heartbeat
 from separator.loading.reference import ModelReference, open_model
 from separator.loading.source_names import standard_names
@@ -22,12 +22,12 @@ _MEDIAN_HOPS, _BLIP_DB = 31, 15.0
 
 
 def sureness(estimate_db: ArrayLike) -> Series:
-    """The curve for an estimate's level relative to the mixture: 0.5 at -30 dB, 0.88 at -40."""
+    """Map an estimate's level under the mixture to a curve value: 0.5 at -30 dB, 0.88 at -40."""
     return (1 + np.tanh((_EVEN_DB - np.asarray(estimate_db)) / (2 * _SPREAD_DB))) / 2
 
 
 def steadied(estimate_db: Series) -> Series:
-    """(sources, hops): the median over 2 s, so that a faint blip does not end a silent run.
+    """Smooth (sources, hops) levels by a median over 2 s, so that a faint blip ends no silent run.
 
     One that is loud enough to spoil an excerpt still does.
     """
@@ -38,13 +38,15 @@ def steadied(estimate_db: Series) -> Series:
 
 
 def level_of(threshold: float) -> Decibels:
-    """The inverse of `sureness`."""
+    """Give the level in dB at which `sureness` reaches `threshold`."""
     odds = np.clip(threshold, 1e-9, 1 - 1e-9) / np.clip(1 - threshold, 1e-9, 1)
     return _EVEN_DB - _SPREAD_DB * float(np.log(odds))
 
 
 @dataclass(frozen=True)
 class SeparatorMiner:
+    """A separator, as a miner that can be sent to a worker and loaded there."""
+
     model: ModelReference
     precision: Literal["auto", "float32", "bfloat16"] = "auto"
     kind = "separator"
@@ -66,13 +68,13 @@ class SeparatorMiner:
 
 
 def _minable(sources: Sequence[str]) -> dict[str, int]:
-    """Each source's place among the estimates. All but one target is not a source that rests."""
+    """Map each source that can be mined to its estimate's index. A `no_SOURCE` cannot be."""
     names = standard_names(sources)
     return {name: index for index, name in enumerate(names) if not name.startswith("no_")}
 
 
 def curves_by_source(sources: Sequence[str], powers: Series) -> dict[str, Series]:
-    """From the power in each hop of each of a model's `sources`, and then of the mixture."""
+    """Give each source's curve of silence, from each estimate's hop powers, then the mixture's."""
     levels, places = level_db(window_power(powers)), _minable(sources)
     curves = sureness(steadied(levels[list(places.values())] - levels[-1]))
     return dict(zip(places, curves, strict=True))
@@ -80,9 +82,11 @@ def curves_by_source(sources: Sequence[str], powers: Series) -> dict[str, Series
 
 @dataclass(frozen=True)
 class LoadedSeparator:
+    """A separator on its device, which turns tracks into curves of silence."""
+
     levels: "Levels"
     sources: tuple[str, ...]
-    tracks_at_once = 1
+    tracks_at_once = 1  # TEMP
 
     def curves(self, tracks: Sequence[DecodedTrack], heartbeat: Heartbeat) -> list[Series]:
         powers = (self.levels.hop_powers(track.stereo, heartbeat) for track in tracks)

@@ -1,11 +1,12 @@
 """Which separators mine and teach."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
 from datasets_catalog.base.settings_group import SettingsGroup
 from datasets_catalog.ingest.settings import LabellingSettings
+from tacet_training.old_keys import dropping
 
 SELF = "self"
 DETECTOR, SEPARATOR, BOTH = "detector", "separator", "both"
@@ -15,6 +16,8 @@ _Level = Annotated[float, Field(ge=-80, le=-5)]
 
 
 class ModelChoice(SettingsGroup):
+    """A MODEL that the user names, with what is needed to open it."""
+
     model: str = ""
     config: str = ""
     """The YAML of `model`, if that is a checkpoint of Music-Source-Separation-Training."""
@@ -38,8 +41,8 @@ class MinerSettings(ModelChoice):
 
     `auto` is -30, or -25 if a detector must agree.
     """
-    disputed_level_db: dict[str, _Level] = Field(default_factory=dict)
-    """Only revision 3 of the presets reads it: the level up to which one song may be outvoted."""
+    _old = dropping("disputed_level_db")  # TEMP
+    disputed_level_db: ClassVar = {}  # TEMP
 
     @property
     def models(self) -> list[str]:
@@ -48,12 +51,12 @@ class MinerSettings(ModelChoice):
 
 
 class TeacherSettings(LabellingSettings, ModelChoice):
-    """What labels the collections, and how much of that a student takes."""
+    """What labels the collections, and how a student starts."""
 
     model: str = ""
     """Any MODEL, or `self` for the workspace's best separator so far; empty for no teacher."""
-    student_hours: float = Field(10.0, ge=0)
-    """The most music that a student learns from, in hours; 0 is all that is labelled."""
+    _old = dropping("student_hours")  # TEMP
+    student_hours: ClassVar = 0  # TEMP
     fine_tune_share: float = Field(0.0, ge=0, le=100)
     """The student and its control go on from `baseline`, for this share of its steps; 0 is anew."""
     generations: int = Field(3, ge=1, le=20)

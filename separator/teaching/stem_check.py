@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class CheckedStem:
-    """What a separator makes of one stem alone."""
+    """How a separator shares one labelled stem, heard alone, among its sources."""
 
     song: str
     path: Path
@@ -36,7 +36,7 @@ class CheckedStem:
 
 
 def labelled_songs(folder: Path, sources: Sequence[str], overrides: Path | None) -> list[Song]:
-    """Those of a labelled set with a `train/`, or else of a stem set."""
+    """Find the songs of a labelled set that has a `train/`, or else those of a stem set."""
     if not any(path.name.lower() == "train" for path in folder.glob("*/")):
         return find_stem_songs(folder, sources, overrides)
     splits = find_splits(folder, sources)
@@ -44,7 +44,7 @@ def labelled_songs(folder: Path, sources: Sequence[str], overrides: Path | None)
 
 
 def check_songs(model: ModelReference, songs: Sequence[Song]) -> list[CheckedStem]:
-    """Each stem but the silent ones, and those that the model cannot tell from all the others."""
+    """Separate each stem alone, except silent ones and those that the model has no source for."""
     separator, checked = Separator(open_model(model), overlap=0.1), []
     for song in track(songs, "Checking songs"):
         for source, parts in song.parts.items():
@@ -64,6 +64,7 @@ def check_songs(model: ModelReference, songs: Sequence[Song]) -> list[CheckedSte
 
 
 def _energies(separator: Separator, part: Part) -> np.ndarray:
+    """Separate one stem's file and give each estimate's energy; zeros if it cannot be read."""
     energy = np.zeros(len(separator.stem_names))
     try:
         with AudioReader(part.path, part.stream) as reader:
@@ -76,7 +77,7 @@ def _energies(separator: Separator, part: Part) -> np.ndarray:
 
 
 def _outputs_of(source: str, sources: tuple[str, ...], outputs: tuple[str, ...]) -> list[int]:
-    """Those that make up `source`; or the one that holds it, as an accompaniment holds drums."""
+    """Find the model's outputs that make up `source`, or else the one that holds it."""
     if finer := matching_sources(outputs, sources).get(source):
         return list(finer)
     coarser = matching_sources(sources, outputs)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from datasets_catalog.audio.decoding import reblock
-from datasets_catalog.audio.temporary import TemporaryAudio
+from datasets_catalog.audio.seeking import TemporaryAudio
 from datasets_catalog.audio.volume import Series
 from datasets_catalog.base.units import Audio
 from datasets_catalog.workers.processes import Heartbeat
@@ -26,7 +26,7 @@ _SEGMENTS_AHEAD = 4
 
 
 def confidence(first: Audio, second: Audio, segment: Audio) -> float:
-    """From 0 to 1, for two estimates of (sources, channels, samples): 0.5 if they agree to 12 dB.
+    """Rate from 0 to 1 how well two (sources, channels, samples) estimates agree: 0.5 at 12 dB.
 
     It is the mean of each source's power over that of the difference. The estimates are of a part
     of `segment`, and the sources that count are those that are heard in all of it together.
@@ -40,11 +40,14 @@ def confidence(first: Audio, second: Audio, segment: Audio) -> float:
 
 
 def _powers(stems: Audio) -> np.ndarray:
+    """Give the energy of each of (sources, channels, samples), kept above zero."""
     return np.einsum("sct,sct->s", stems, stems).astype(float) + 1e-12
 
 
 @dataclass(frozen=True)
 class SeparatorTeacher:
+    """A separator, as a teacher that can be sent to a worker and loaded there."""
+
     model: ModelReference
     second_view: float = 1.0
     """The share of each segment that is heard again."""
@@ -64,6 +67,8 @@ class SeparatorTeacher:
 
 @dataclass(frozen=True)
 class LoadedTeacher:
+    """A separator on its device, which gives a track's pseudo-stems with their confidence."""
+
     separator: "Separator"
     second_view: float
 
@@ -78,6 +83,11 @@ class LoadedTeacher:
         heartbeat: Heartbeat,
         on_curves: Callable[[Mapping[str, Series]], None],
     ) -> Iterator[tuple[Audio, float]]:
+        """Yield each segment's stems and confidence, then hand the track's curves to `on_curves`.
+
+        The confidence compares the stems with those of a second pass, at another pitch and with
+        the channels swapped.
+        """
         from separator.inference.levels import PowerMeter
         from separator.inference.streams import ahead
 

@@ -20,14 +20,12 @@ from datasets_catalog.labelled.musdb_layout import Splits, find_splits
 from datasets_catalog.labelled.song_cache import SongCache
 from datasets_catalog.labelled.songs import DEFAULT_SOURCES
 from separator.settings import SeparatorSettings
-from separator.train.data.batches import Batches
+from separator.train.data.batches import Batches, finished_targets
+from separator.train.data.examples import Stream
 from separator.train.data.excerpts import excerpt_pools
 from separator.train.data.sampler import Material
 from separator.train.data.stored_songs import pseudo_songs
-from separator.train.data.streams import Stream
-from separator.train.data.waveforms import finished_targets
-from separator.train.objectives.distances import Distance, mean_absolute_error
-from separator.train.objectives.losses import summed_by_group
+from separator.train.objectives.losses import Distance, mean_absolute_error, summed_by_group
 
 log = logging.getLogger(__name__)
 

@@ -1,6 +1,5 @@
 """Train a separator, with the remix step, as a student, or with neither."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,7 +23,6 @@ from separator.train.data.excerpts import ExcerptPool, excerpt_pools
 from separator.train.data.pseudo_stems import PseudoSong
 from separator.train.data.sampler import Material
 from separator.train.objectives.separation import SeparatorObjective
-from tacet_training.devices import training_device
 from tacet_training.loop import fit
 from tacet_training.ranks import Ranks
 from tacet_training.settings import ComputeSettings
@@ -40,7 +38,7 @@ class SavedExcerpts:
 
 
 def initial_model(settings: SeparatorSettings, sources: Sequence[str]) -> SeparationModel:
-    """The same weights for the same seed, so that runs with and without remixing start alike."""
+    """Open the model that `init` names, or build one from the seed, as a run's control does too."""
     torch.manual_seed(settings.seed)
     if not settings.init:
         return build_model(settings, sources)
@@ -50,19 +48,11 @@ def initial_model(settings: SeparatorSettings, sources: Sequence[str]) -> Separa
 
 
 def prepare(
-    material: Material,
-    valid: Sequence[SongOfStems],
-    settings: SeparatorSettings,
-    compute: ComputeSettings,
-) -> tuple[SeparationModel, SeparatorObjective, SeparatorSettings]:
-    """The initial model, its objective, and the settings with that model's micro-batch."""
-    model, teacher = initial_model(settings, material.sources), None
-    if limit := settings.micro_batch_by_model.get(model.settings.model):
-        size = min(limit, settings.micro_batch_size or limit)
-        settings = settings.model_copy(update={"micro_batch_size": size})
-    if material.pools and settings.remix.teacher == "init":
-        teacher = copy.deepcopy(model).to(training_device(compute)).eval()
-    return model, SeparatorObjective(model, material, valid, settings, teacher), settings
+    material: Material, valid: Sequence[SongOfStems], settings: SeparatorSettings
+) -> tuple[SeparationModel, SeparatorObjective]:
+    """Give a run's initial model, and the objective that trains it on `material`."""
+    model = initial_model(settings, material.sources)
+    return model, SeparatorObjective(model, material, valid, settings)
 
 
 def train_separator(
@@ -75,13 +65,13 @@ def train_separator(
     fingerprint: str,
     pseudo: Sequence[PseudoSong] = (),
 ) -> dict[str, Any]:
-    """Write `folder`/model.safetensors, and give the figures of its training.
+    """Train a separator into `folder`/model.safetensors, and give the figures of its training.
 
     With `pseudo` it is a student. `train` may then be empty: the model has the teacher's sources,
     and `valid` holds tracks that the teacher labelled.
     """
-    pools, mined = _open(excerpts, settings) if excerpts else ({}, None)
-    model, objective, settings = prepare(Material(train, pseudo, pools), valid, settings, compute)
+    pools, mined = _open_excerpts(excerpts, settings) if excerpts else ({}, None)
+    model, objective = prepare(Material(train, pseudo, pools), valid, settings)
     summary = fit(objective.trained, objective, settings, compute, folder, fingerprint).summary()
     if Ranks.current().is_first:
         provenance = {
@@ -96,10 +86,10 @@ def train_separator(
     return summary
 
 
-def _open(
+def _open_excerpts(
     saved: SavedExcerpts, settings: SeparatorSettings
 ) -> tuple[dict[str, ExcerptPool], dict[str, Any]]:
-    """Each D_i, and what the model file says of them."""
+    """Give the pool D_i of each source, and what the model file will say of the excerpts."""
     excerpts = pd.read_parquet(saved.path)
     by_source = {str(name): rows for name, rows in excerpts.groupby("source", observed=True)}
     return excerpt_pools(Catalog(saved.catalog), excerpts, settings.remix), {

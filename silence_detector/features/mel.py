@@ -15,12 +15,12 @@ _FLOOR = 1e-5  # 50 dB below the mean band
 
 
 def moving_mean(x: Tensor, frames: int) -> Tensor:
-    """Along the last axis of (batch, bands, frames), over an odd number of frames."""
+    """Average (batch, bands, frames) over an odd number of `frames` centred on each one."""
     return _moving_sum(x, frames) / _moving_sum(x.new_ones(x.shape[-1]), frames)
 
 
 def _moving_sum(x: Tensor, frames: int) -> Tensor:
-    """From sums over 1, 2, 4, ... frames, which outruns both pooling and a convolution."""
+    """Sum over a centred window, from sums of 1, 2, 4, ... frames, which outruns pooling."""
     total, sums, start = torch.zeros_like(x), F.pad(x, (frames // 2, frames // 2)), 0
     for width in (1 << bit for bit in range(frames.bit_length())):
         if width > 1:
@@ -31,17 +31,18 @@ def _moving_sum(x: Tensor, frames: int) -> Tensor:
     return total
 
 
-def _edges_hz(corner_hz: float, lowest_hz: float) -> Tensor:
+def band_edges_hz(corner_hz: float, lowest_hz: float) -> Tensor:
+    """Give the (bands + 2, 1) edges, evenly spaced below `corner_hz` and in ratios above."""
     span = (ANALYSIS_RATE / 2 + corner_hz) / (lowest_hz + corner_hz)
     return (lowest_hz + corner_hz) * span ** torch.linspace(0, 1, BANDS + 2)[:, None] - corner_hz
 
 
 def mel_bank(corner_hz: float = 700, lowest_hz: float = 0) -> Tensor:
-    """(bands, bins) of equal-area triangles, evenly spaced below the corner and in ratios above.
+    """Build the (bands, bins) bank of equal-area triangular filters.
 
     Importing librosa would cost each worker a second.
     """
-    edges_hz = _edges_hz(corner_hz, lowest_hz)
+    edges_hz = band_edges_hz(corner_hz, lowest_hz)
     low, centre, high = edges_hz[:-2], edges_hz[1:-1], edges_hz[2:]
     bins_hz = torch.fft.rfftfreq(_FFT_SAMPLES, 1 / ANALYSIS_RATE)
     slopes = (bins_hz - low) / (centre - low), (high - bins_hz) / (high - centre)
@@ -54,14 +55,10 @@ class LevelledMel(nn.Module):
 
     window: Tensor
     bank: Tensor
-    widths: Tensor
-    """(bands, 1): what turns each band's mean power into its part of the whole."""
 
     def __init__(self, corner_hz: float = 700, lowest_hz: float = 0) -> None:
         super().__init__()
         self.register_buffer("bank", mel_bank(corner_hz, lowest_hz))
-        widths = _edges_hz(corner_hz, lowest_hz).diff(dim=0)[1:]
-        self.register_buffer("widths", widths / widths[0], persistent=False)
         self.register_buffer("window", torch.hann_window(_FFT_SAMPLES))
 
     def forward(self, mixture: Tensor) -> Tensor:
@@ -69,13 +66,14 @@ class LevelledMel(nn.Module):
         return self.levelled(self.power(mixture))
 
     def power(self, audio: Tensor) -> Tensor:
-        """(..., samples) to (..., bands, samples / 512): the mean power in each band."""
+        """Measure the mean power in each band: (..., samples) to (..., bands, samples / 512)."""
         with torch.autocast(audio.device.type, enabled=False):
             padded = F.pad(audio, (_FFT_SAMPLES // 2, _FFT_SAMPLES // 2 - 1))
             spectrum = torch.fft.rfft(padded.unfold(-1, _FFT_SAMPLES, _FRAME_SAMPLES) * self.window)
             return ((spectrum.real.square() + spectrum.imag.square()) @ self.bank.T).mT
 
     def levelled(self, power: Tensor) -> Tensor:
+        """Turn band powers into two channels: log level, and its change from the 2 s around."""
         with torch.autocast(power.device.type, enabled=False):
             level = moving_mean(power.mean(dim=1, keepdim=True), _LEVEL_FRAMES)
             bands = torch.log(power / (level + 1e-10) + _FLOOR)

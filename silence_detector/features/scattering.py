@@ -42,7 +42,7 @@ _CHEAP_SAMPLES_PER_FRAME = 8
 
 
 class _Batch(NamedTuple):
-    """How much is computed at once."""
+    """How many blocks, and how many samples of envelopes, are computed at once."""
 
     blocks: int
     envelope_samples: int
@@ -53,6 +53,8 @@ _GPU_BATCH = _Batch(256, 1 << 25)  # launches few kernels
 
 
 class _Wavelet(NamedTuple):
+    """A wavelet, as its gains over the band of a block's spectrum that it covers."""
+
     octave: int
     """Kymatio's `j`. A second-order wavelet follows the first-order ones of a lower `j`."""
     first_bin: int
@@ -63,14 +65,14 @@ class _Wavelet(NamedTuple):
 
 
 def _envelope_length(sigma: float, octave: int, rate: float) -> int:
-    """The first of 8, 12, 16, 24, 32, ... samples a frame that is enough, or Kymatio's own."""
+    """Choose a block's envelope length: 8, 12, 16, 24, ... samples a frame, at most Kymatio's."""
     needed = max(rate * sigma * FRAME_SAMPLES, _CHEAP_SAMPLES_PER_FRAME)
     enough = min(factor * 2 ** math.ceil(math.log2(needed / factor)) for factor in (2, 3))
     return _BLOCK_FRAMES * min(enough, FRAME_SAMPLES >> octave)
 
 
 def _wavelet(psi: dict, rate: float) -> _Wavelet:
-    """One of Kymatio's filters, cut down to the band that it covers."""
+    """Cut one of Kymatio's filters down to the band that it covers."""
     n_samples = _envelope_length(psi["sigma"], psi["j"], rate)
     bins = round(psi["xi"] * _BLOCK_SAMPLES) + np.arange(-_BLOCK_SAMPLES // 2, _BLOCK_SAMPLES // 2)
     gains = psi["levels"][0][bins % _BLOCK_SAMPLES]
@@ -82,6 +84,8 @@ def _wavelet(psi: dict, rate: float) -> _Wavelet:
 
 
 class _FilterBank(NamedTuple):
+    """The wavelets of both orders, and the low-pass filter."""
+
     first_order: list[list[_Wavelet]]
     """From high to low, in groups of one octave and one envelope length."""
     second_order: list[_Wavelet]
@@ -90,13 +94,14 @@ class _FilterBank(NamedTuple):
 
 
 def _path_scales(first_octaves: Sequence[int], second_octaves: Sequence[int]) -> Tensor:
-    """(channels, bands). In Kymatio 0.3 a filter applied at 1 / 2^j of the rate has that gain."""
+    """Give each path's gain, (channels, bands). In Kymatio 0.3 a filter of octave j has 2^-j."""
     first = 0.5 ** torch.tensor(first_octaves)
     return torch.stack([first, *(first * 0.5**octave for octave in second_octaves)])
 
 
 @cache
 def _filter_bank(device: torch.device) -> _FilterBank:
+    """Build the filters from Kymatio's, once for each device."""
     phi, psi1, psi2 = scattering_filter_factory(_BLOCK_SAMPLES, J=8, Q=(8, 1), T=FRAME_SAMPLES)
 
     def prepared(psi: dict, rate: float) -> _Wavelet:
@@ -114,7 +119,7 @@ def _filter_bank(device: torch.device) -> _FilterBank:
 
 
 def _blocks(audio: Tensor) -> Tensor:
-    """(batch, samples) -> (batch, blocks, block samples), mirrored at both ends as in Kymatio."""
+    """Cut (batch, samples) into overlapping blocks, mirrored at both ends as in Kymatio."""
     n_samples = audio.shape[-1]
     hop = _KEPT_FRAMES * FRAME_SAMPLES
     period = 2 * (n_samples - 1)
@@ -141,7 +146,7 @@ def _band(spectrum: Tensor, wavelet: _Wavelet, out: Tensor) -> None:
 
 
 def _envelope_spectra(spectrum: Tensor, wavelets: Sequence[_Wavelet]) -> Tensor:
-    """Half spectra of `|x * psi|` from that of `x`: (..., bins) -> (wavelets, ..., fewer bins)."""
+    """Give the half spectra of `|x * psi|` from that of `x`, as (wavelets, ..., fewer bins)."""
     bands = spectrum.new_zeros(len(wavelets), *spectrum.shape[:-1], wavelets[0].n_samples)
     for wavelet, band in zip(wavelets, bands, strict=True):
         _band(spectrum, wavelet, out=band)
@@ -152,7 +157,7 @@ def _envelope_spectra(spectrum: Tensor, wavelets: Sequence[_Wavelet]) -> Tensor:
 
 
 def _scatter_blocks(blocks: Tensor, bank: _FilterBank, batch_samples: int) -> Tensor:
-    """(blocks, block samples) -> (channels, bands, blocks, kept frames)."""
+    """Transform (blocks, block samples) into (channels, bands, blocks, kept frames)."""
     spectra = torch.fft.rfft(blocks, norm="forward")
     paths = spectra.new_zeros(N_CHANNELS, N_BANDS, len(blocks), _FRAME_BINS)
     bands = slice(0, 0)

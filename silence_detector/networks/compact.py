@@ -12,6 +12,7 @@ def conv_layer(
     stride: tuple[int, int] = (1, 1),
     dilation: int = 1,
 ) -> nn.Sequential:
+    """Build a padded convolution with batch normalisation and ReLU. It dilates only in time."""
     padding = (kernel[0] // 2, dilation * (kernel[1] // 2))
     return nn.Sequential(
         nn.Conv2d(channels_in, channels, kernel, stride, padding, (1, dilation), bias=False),
@@ -21,7 +22,7 @@ def conv_layer(
 
 
 class CompactNetwork(nn.Module):
-    """Convolutions over frequency and time, then dilated ones over time alone."""
+    """The compact detector: convolutions over frequency and time, then dilated ones over time."""
 
     context_s = 4.0
     """It hears less than this to either side, so the edges of a chunk change nothing."""

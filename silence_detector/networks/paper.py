@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor, nn
 
-from silence_detector.features.scattering import Scattering
-from tacet_training.devices import run_lstm
+from silence_detector.features.scattering import N_CHANNELS, Scattering
+from tacet_training.devices import keep_recurrence_in_float32
 
-_ORDERS = 7  # the first order, and six second-order filters
 _LAST_BANDS = 14  # 54 first-order frequencies, pooled twice
 
 
 def _block(channels_in: int, channels: int) -> nn.Sequential:
+    """Build three convolutions, which end with twice `channels`, and a pooling by two."""
     return nn.Sequential(
         nn.BatchNorm2d(channels_in),
         nn.Conv2d(channels_in, channels, 5, padding=2),
@@ -24,7 +24,7 @@ def _block(channels_in: int, channels: int) -> nn.Sequential:
 
 
 class PaperNetwork(nn.Module):
-    """55.3 M parameters at the paper's width of 128."""
+    """Convolutions and a BiLSTM over scattering features: 55.3 M parameters at a width of 128."""
 
     context_s = 8.0
     """The margin around a chunk of a long track. An LSTM's memory has no end, so it is a choice."""
@@ -34,12 +34,13 @@ class PaperNetwork(nn.Module):
         hidden = 8 * width
         self.features = Scattering()
         self.convolutions = nn.Sequential(
-            _block(_ORDERS, width),
+            _block(N_CHANNELS, width),
             _block(2 * width, 2 * width),
             nn.BatchNorm2d(4 * width),
             nn.Conv2d(4 * width, hidden, (_LAST_BANDS, 1)),
         )
         self.lstm = nn.LSTM(hidden, hidden, 2, dropout=0.18, bidirectional=True, batch_first=True)
+        keep_recurrence_in_float32(self.lstm)
         self.head = nn.Sequential(
             nn.Conv1d(2 * hidden, hidden, 1),
             nn.BatchNorm1d(hidden),
@@ -54,5 +55,5 @@ class PaperNetwork(nn.Module):
     def classify(self, features: Tensor) -> Tensor:
         """Scattering coefficients (batch, 7, 54, frames) to logits (batch, sources, frames / 4)."""
         x = self.convolutions(features.contiguous(memory_format=torch.channels_last))
-        x = run_lstm(self.lstm, x.squeeze(2).transpose(1, 2))
+        x = self.lstm(x.squeeze(2).transpose(1, 2))[0]
         return self.head(x.transpose(1, 2))

@@ -7,8 +7,8 @@ from tacet_demucs.flows.cli import app
 from tacet_demucs.flows.doctor import checkup
 
 from separator.models.band_masker.network import MaskNetwork
+from separator.train.objectives.separation import SeparatorObjective
 from tacet_demucs import configure
-from tacet_training.optimization import Learner
 from tests import bands
 
 
@@ -34,29 +34,20 @@ def test_it_times_every_stage_that_is_costly(doctor):
     assert all(found["seconds"][name] > 0 for name in runs)
 
 
-@pytest.fixture
-def card_for_three_examples(monkeypatch):
-    def learn_on_a_small_card(self, update, step):
-        if update.name != "detection" and len(update.batch["groups"]) > 3:
+def test_it_tries_the_run_s_own_micro_batch_and_finds_a_disk_that_is_too_small(doctor, monkeypatch):
+    def loss_on_a_small_card(self, model, update):
+        sizes.add(len(update))
+        if len(update) > 3:
             raise torch.OutOfMemoryError("CUDA out of memory.")
-        return learn(self, update, step)
+        return loss(self, model, update)
 
-    learn = Learner.learn
-    monkeypatch.setattr(Learner, "learn", learn_on_a_small_card)
-
-
-def test_it_finds_the_micro_batch_that_fits_and_a_disk_that_is_too_small(
-    doctor, card_for_three_examples, monkeypatch
-):
-    monkeypatch.setattr(checkup, "free_bytes", lambda path: 0)
-    _, failures = doctor({"separator.batch_size": 8})
-    assert "--set separator.micro_batch_size=2" in failures[0] and "0.0 MB free" in failures[-1]
-
-
-def test_a_micro_batch_that_fits_passes_though_halving_would_skip_it(
-    doctor, card_for_three_examples
-):
+    loss, sizes = SeparatorObjective.loss, set()
+    monkeypatch.setattr(SeparatorObjective, "loss", loss_on_a_small_card)
     assert not doctor({"separator.batch_size": 8, "separator.micro_batch_size": 3})[1]
+    assert sizes == {3, 2}
+    monkeypatch.setattr(checkup, "free_bytes", lambda path: 0)
+    _, failures = doctor({"separator.micro_batch_size": 4})
+    assert "micro_batch_size at 0 or lower it" in failures[0] and "0.0 MB free" in failures[-1]
 
 
 def test_a_model_that_is_wrong_in_bfloat16_fails_it(doctor, monkeypatch):

@@ -16,7 +16,7 @@ from tacet_demucs.flows.config.trees import flattened
 from tacet_demucs.flows.stages.stage import settings_inputs
 
 from silence_detector import Detector
-from silence_detector.train.trainer import train_detector
+from silence_detector.trainer import train_detector
 from tacet_demucs import configure
 from tacet_training.checkpoints import Checkpoints
 

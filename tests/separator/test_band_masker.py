@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 import torch
 
-from datasets_catalog.audio.temporary import TemporaryAudio
+from datasets_catalog.audio.seeking import TemporaryAudio
 from datasets_catalog.audio.volume import hop_power, level_db, window_power
 from separator.inference.levels import Levels
 from separator.inference.separator import separate_array
 from separator.models.band_masker import bands
 from separator.models.registry import build_model
 from separator.models.settings import ModelSettings
-from separator.train.data.bands import band_sums
-from separator.train.objectives.bands import band_distances
+from separator.train.data.batches import band_sums
+from separator.train.objectives.separation import band_distances
 from tests.bands import BANDS_HZ, RATE, stems
 
 

@@ -12,10 +12,9 @@ from separator.models.settings import SMALL, ModelSettings
 from separator.settings import AugmentationSettings
 from separator.train.data import effects
 from separator.train.data.augmentation import augmented
-from separator.train.data.bands import Bands
+from separator.train.data.batches import Bands, Waveforms, finished_targets
 from separator.train.data.examples import Example, Target
-from separator.train.data.waveforms import Waveforms, finished_targets
-from tacet_training.averaging import WeightAverage
+from tacet_training.optimizers import WeightAverage
 
 RATE = 44_100
 TIME_S = np.arange(6 * RATE) / RATE
@@ -75,7 +74,7 @@ def test_averaging_leaves_integer_buffers_whole(decay):
 
 
 def test_a_short_run_forgets_its_start_however_slow_the_average():
-    average = WeightAverage(model := torch.nn.Linear(1, 1), 0.9995, debiased=True)
+    average = WeightAverage(model := torch.nn.Linear(1, 1), 0.9995)
     for step in range(100):
         torch.nn.init.constant_(model.weight, step)
         average.update(model)

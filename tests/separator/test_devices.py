@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from tacet_demucs.flows.config.layers import preset_settings
-from tacet_demucs.flows.doctor.trainings import SongPool
+from tacet_demucs.flows.doctor.samples import SongPool
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -24,9 +24,9 @@ from separator.train.data.sampler import Material
 from separator.train.trainer import prepare
 from silence_detector.detector import Detector
 from silence_detector.settings import DetectorSettings
-from silence_detector.train.trainer import DetectorObjective
+from silence_detector.trainer import DetectorObjective
 from tacet_training import optimization
-from tacet_training.prefetching import prefetched
+from tacet_training.loop import prefetched
 from tacet_training.settings import ComputeSettings
 from tests import bands
 
@@ -78,14 +78,15 @@ def material(tmp_path_factory):
     return Material([song], [PseudoSong(two, np.ones(6))], {"bass": SongPool(song)})
 
 
-def training_of(model, material, device="cpu"):
+def training_of(model, material, micro_batch_size=2):
     """A small one with its recipe for a GPU, as a student that takes the remix step too."""
     preset = "cpu" if model == "band_masker" else "gpu"
     own = preset_settings(preset, model=model).separator.model_dump()
     own["augment"]["equalizer_db"], own["remix"]["excerpt_s"] = 2, 0.3
     own["remix"]["probability"] = 1
-    settings = SeparatorSettings(**own | SMALL | {"batch_size": 2, "extract_s": 0.3})
-    return prepare(material, [], settings, ComputeSettings(device=device))
+    sizes = {"batch_size": 2, "micro_batch_size": micro_batch_size, "extract_s": 0.3}
+    settings = SeparatorSettings(**own | SMALL | sizes)
+    return *prepare(material, [], settings), settings
 
 
 def test_the_stand_in_notices_both_mistakes():
@@ -115,7 +116,7 @@ def test_the_detector_stays_on_the_device(network, material, on_meta):
     settings = DetectorSettings(network=network, width=2, batch_size=2, extract_s=1)
     objective = DetectorObjective(material.labelled, [], settings)
     model = Detector(settings, DEFAULT_SOURCES)
-    learner = optimization.Learner(model, objective, settings, ComputeSettings())
+    learner = optimization.Learner(model, objective, settings.loop, ComputeSettings())
     [update] = objective.updates(0, range(2))
     with AsOnAGpu():
         assert learner.backward(update, 0).is_meta
@@ -125,7 +126,7 @@ def test_the_detector_stays_on_the_device(network, material, on_meta):
 @pytest.mark.gpu
 @pytest.mark.parametrize("name", ARCHITECTURES)
 def test_a_real_card_trains_and_separates_as_the_cpu_does(name, material):
-    model, objective, settings = training_of(name, material, "cuda")
+    model, objective, settings = training_of(name, material, micro_batch_size=0)
     mixture = material.labelled[0].mixture()[:, :44_100]
     on_cpu, on_gpu = (
         np.stack([*Separator(model, device=d, precision="auto").separate(mixture, 44_100).values()])

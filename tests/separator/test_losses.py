@@ -6,12 +6,12 @@ from torch.nn import functional as F
 
 from datasets_catalog.base.errors import UsageError
 from separator.models.settings import LossSettings
-from separator.train.objectives.distances import (
+from separator.train.objectives.losses import (
     mean_absolute_error,
     multi_resolution_error,
+    reconstruction_losses,
     spectral_rmse,
 )
-from separator.train.objectives.losses import reconstruction_losses
 
 SOURCES = ("drums", "other", "vocals")
 

@@ -195,7 +195,9 @@ def test_wavenet_s_target_field_does_not_change_its_output():
 )
 def test_a_roformer_of_one_source_has_its_paper_s_size(name, depth, millions):
     pytest.importorskip("pymss_core")
-    assert n_parameters(name, ["vocals"], depth=depth) / 1e6 == pytest.approx(millions, abs=0.1)
+    assert n_parameters(name, ["vocals"], options={"depth": depth}) / 1e6 == pytest.approx(
+        millions, abs=0.1
+    )
 
 
 def test_scnet_has_the_size_of_its_authors_code():

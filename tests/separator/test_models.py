@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from datasets_catalog.base.errors import UsageError
 from separator.loading.model_file import load_separator, save_separator
+from separator.models import wrapped
 from separator.models.base import SeparationModel
 from separator.models.registry import build_model
 from separator.models.settings import ARCHITECTURES, SMALL, LossSettings, ModelSettings
@@ -16,19 +17,26 @@ from separator.train.objectives.losses import reconstruction_losses
 
 SOURCES = ("low", "middle", "high")
 EXAMPLE = "custom_model:SpectralMasks"
-ROFORMER = {"dim": 16, "depth": 1, "heads": 2, "dim_head": 8, "n_fft": 128, "hop": 64}
+ROFORMER = {
+    "dim": 16,
+    "depth": 1,
+    "heads": 2,
+    "dim_head": 8,
+    "stft_n_fft": 128,
+    "stft_hop_length": 64,
+}
 TINY = SMALL | {
     "demucs": {"channels": 8, "depth": 2},
     "demucs_v2": {"channels": 8, "depth": 2},
     "conv_tasnet": SMALL["conv_tasnet"] | {"blocks": 2, "stride": 8},
     "wave_u_net": {"channels": 6, "depth": 3, "upsampling": "learned", "rescale": 1.0},
     "wavenet": SMALL["wavenet"] | {"layers": 4},
-    "hybrid_demucs": {"channels": 4, "options": {"nfft": 256, "depth": 4}},
-    "htdemucs": {"channels": 8, "options": {"nfft": 256, "depth": 2, "t_layers": 2, "t_heads": 2}},
+    "hybrid_demucs": {"options": {"channels": 4, "nfft": 256, "depth": 4}},
+    "htdemucs": {"options": {"channels": 8, "nfft": 256, "depth": 2, "t_layers": 2, "t_heads": 2}},
     "band_masker": {"channels": (4, 4, 8)},
-    "scnet": {"channels": (8, 8), "layers": 2, "n_fft": 128, "hop": 64},
-    "bs_roformer": ROFORMER | {"band_bins": (5, 20, 40)},
-    "mel_roformer": ROFORMER | {"bands": 4},
+    "scnet": {"channels": (8, 8), "options": {"num_dplayer": 2, "nfft": 128, "hop_size": 64}},
+    "bs_roformer": {"options": ROFORMER | {"freqs_per_bands": [5, 20, 40]}},
+    "mel_roformer": {"options": ROFORMER | {"num_bands": 4}},
     "custom": {"hidden": 8, "n_fft": 128},
 }
 every_model = pytest.mark.parametrize("name", [*ARCHITECTURES, EXAMPLE])
@@ -41,10 +49,6 @@ def _examples_and_seed(monkeypatch):
 
 
 def tiny(name, sizes=TINY, **settings):
-    if name in ("hybrid_demucs", "htdemucs"):
-        pytest.importorskip("demucs")
-    if name in ("scnet", "bs_roformer", "mel_roformer"):
-        pytest.importorskip("pymss_core")
     return build_model(ModelSettings(model=name, **sizes | settings), SOURCES)
 
 
@@ -92,6 +96,27 @@ def test_every_parameter_gets_a_gradient_under_autocast(name, monkeypatch):
     assert [key for key in untrained if not key.endswith("rotary_embed.freqs")] == []
 
 
+@pytest.mark.parametrize("is_training", [True, False])
+@pytest.mark.parametrize("name", ["scnet", "bs_roformer", "mel_roformer"])
+def test_nothing_in_bfloat16_is_viewed_as_complex(name, is_training, monkeypatch):
+    """Older releases of torch refuse that."""
+    monkeypatch.setattr(torch.backends.mkldnn, "enabled", False)
+    view, dtypes = torch.view_as_complex, set()
+    monkeypatch.setattr(torch, "view_as_complex", lambda x: dtypes.add(x.dtype) or view(x))
+    with torch.autocast("cpu", torch.bfloat16), torch.set_grad_enabled(is_training):
+        tiny(name, SMALL).train(is_training)(torch.randn(1, 2, 300))
+    assert dtypes == {torch.float32}
+
+
+def test_a_standardising_model_hears_what_scnet_s_authors_give_it_also_from_its_file(tmp_path):
+    save_separator(tmp_path / "model.safetensors", tiny("scnet", normalize="standardize"), {})
+    model, mixture, heard = load_separator(tmp_path), 0.1 * torch.randn(1, 2, 700) + 0.05, []
+    model.network.register_forward_hook(lambda _, inputs, output: heard.extend([*inputs, output]))
+    estimates, mono = model(mixture), mixture.mean(1)
+    torch.testing.assert_close(heard[0], (mixture - mono.mean()) / mono.std())
+    torch.testing.assert_close(estimates, heard[1] * mono.std() + mono.mean())
+
+
 @pytest.mark.parametrize("name", ["demucs", "hybrid_demucs", "scnet", EXAMPLE])
 def test_recurrent_layers_stay_in_float32_under_autocast(name, monkeypatch):
     monkeypatch.setattr(torch.backends.mkldnn, "enabled", False)
@@ -117,17 +142,13 @@ def test_eval_mode_follows_weights_that_have_changed(name):
     model.train()(mixture).sum().backward()
 
 
-@pytest.mark.parametrize(
-    ("name", "kept", "recomputed"),
-    [
-        ("bs_roformer", {"recompute": False}, {"recompute": True}),
-        ("wavenet", {"target_field": 700}, {"target_field": 100}),
-    ],
-)
-def test_recomputing_keeps_less_and_gives_the_same_gradients(name, kept, recomputed):
-    def step(changes):
+@pytest.mark.parametrize("name", ["bs_roformer", "wavenet"])
+def test_recomputing_keeps_less_and_gives_the_same_gradients(name, monkeypatch):
+    def step(recomputes):
         torch.manual_seed(0)
-        model, sizes = tiny(name, **{name: TINY[name] | changes}), []
+        monkeypatch.setattr(wrapped, "_RECOMPUTED_FROM_DIM", 16 if recomputes else 17)
+        wavenet = TINY["wavenet"] | {"target_field": 100 if recomputes else 700}
+        model, sizes = tiny(name, wavenet=wavenet), []
         with torch.autograd.graph.saved_tensors_hooks(
             lambda saved: sizes.append(saved.numel()) or saved, lambda saved: saved
         ):
@@ -135,7 +156,7 @@ def test_recomputing_keeps_less_and_gives_the_same_gradients(name, kept, recompu
         loss.backward()
         return sum(sizes), [p.grad for p in model.parameters() if p.requires_grad]
 
-    (more, expected), (less, gradients) = step(kept), step(recomputed)
+    (more, expected), (less, gradients) = step(False), step(True)
     assert less < more
     torch.testing.assert_close(gradients, expected)
 
@@ -194,8 +215,14 @@ def test_a_misspelt_model_gets_a_suggestion():
         ("torch.nn:Identity", {}, r"must return .* \(1, 3, 2, 10\)"),
         ("demucs", {"remainder": "hihg"}, "Did you mean high"),
         ("htdemucs", {"htdemucs": {"options": {"t_layer": 1}}}, "Did you mean t_layers"),
-        ("htdemucs", {"htdemucs": {"channels": 3}}, "cannot build"),
+        ("htdemucs", {"htdemucs": {"options": {"channels": 3}}}, "cannot build"),
         ("scnet", {"scnet": {"options": {"compres": 1}}}, "cannot build scnet.*compres"),
+        ("scnet", {"scnet": {"options": {"num_dplayer": 3}}}, "must be even"),
+        ("scnet", {"scnet": {"options": {"hop_size": 0}}}, "at least 1"),
+        ("htdemucs", {"htdemucs": {"options": {"t_sparse_self_attn": True}}}, "not supported"),
+        ("bs_roformer", {"bs_roformer": {"options": {"depth": 10**6}}}, "at most 64"),
+        ("bs_roformer", {"bs_roformer": {"options": {"freqs_per_bands": [1, 2]}}}, "cannot build"),
+        ("mel_roformer", {"mel_roformer": {"options": {"stereo": False}}}, "cannot set"),
         ("mdx23c", {}, "--init"),
     ],
 )

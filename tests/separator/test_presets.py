@@ -18,5 +18,5 @@ def test_the_small_presets_have_the_small_size_at_full_bandwidth(preset, name):
 def test_the_gpu_preset_fits_its_card_only_in_micro_batches():
     settings = settings_of("gpu", ["separator.model=demucs_v2"]).separator
     assert memory.row("gpu", settings)[-1] == "yes"
-    whole = settings.model_copy(update={"batch_size": 32, "micro_batch_by_model": {}})
+    whole = settings.model_copy(update={"batch_size": 32, "micro_batch_size": 32})
     assert memory.row("gpu", whole)[-1] == "no"

@@ -11,11 +11,8 @@ from separator.settings import AugmentationSettings, RemixSettings, SeparatorSet
 from separator.train.data.augmentation import augmented
 from separator.train.data.examples import Example, Target
 from separator.train.data.excerpts import draw_weights, excerpt_pools
-from separator.train.data.labelled import shuffle_sources
 from separator.train.data.rows import choose_excerpts
-from separator.train.data.sampler import Material
-from separator.train.experimental.remix_teacher import teacher_loss
-from separator.train.objectives.distances import mean_absolute_error
+from separator.train.data.sampler import Material, shuffle_sources
 from separator.train.objectives.remix_loss import remix_loss
 from separator.train.trainer import prepare
 from tacet_training.optimization import Learner
@@ -35,10 +32,7 @@ def make_objective(finished):
             **SMALL | {"batch_size": 4, "extract_s": 0.25, "remix": remix} | changes
         )
         pools = excerpt_pools(Catalog(finished), excerpts, settings.remix) if mined else {}
-        _, objective, settings = prepare(
-            Material(songs, (), pools), [], settings, ComputeSettings()
-        )
-        return objective, settings
+        return prepare(Material(songs, (), pools), [], settings)[1], settings
 
     return make
 
@@ -49,12 +43,6 @@ def test_the_remix_loss_of_a_case_worked_out_on_paper():
     assert remix_loss(ESTIMATES, added, excerpt, 1, 0.1).item() == pytest.approx(1.8)
     tiny = remix_loss(ESTIMATES.bfloat16(), added, excerpt, 1, 1e-6)
     assert tiny.item() - 1.5 == pytest.approx(3e-6, rel=0.05)
-
-
-def test_the_teachers_targets_share_out_what_it_heard_of_the_silent_source():
-    taught = torch.tensor([[1.0, 1.0], [2.0, 2.0], [0.0, 0.0]]).reshape(1, 3, 1, 2)
-    # Targets (2, 2) and (1, 1): errors (1, 0) and (2, 2).
-    assert teacher_loss(ESTIMATES, taught, 1, mean_absolute_error).item() == pytest.approx(0.5 + 2)
 
 
 def test_remixing_leaves_the_supervised_batches_alone_and_comes_a_quarter_of_the_time(

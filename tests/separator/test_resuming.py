@@ -24,8 +24,9 @@ def songs(music, tmp_path_factory):
 
 @pytest.mark.parametrize("name", ["scnet", "bs_roformer", "mel_roformer"])
 def test_a_package_s_model_resumes_to_the_same_weights(name, songs, tmp_path, monkeypatch):
-    pytest.importorskip("pymss_core")
-    section = SMALL[name] | ({} if name == "scnet" else {"dropout": 0.1, "recompute": True})
+    monkeypatch.setattr("separator.models.wrapped._RECOMPUTED_FROM_DIM", 0)
+    dropout = {} if name == "scnet" else {"attn_dropout": 0.1, "ff_dropout": 0.1}
+    section = SMALL[name] | {"options": SMALL[name]["options"] | dropout}
     settings = SeparatorSettings(
         model=name, steps=3, batch_size=1, extract_s=0.25, **{name: section}
     )

@@ -5,20 +5,13 @@ import torch
 from datasets_catalog.base.errors import DataError, UsageError
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
-from separator.models.band_masker.bands import measured_bins
 from separator.models.settings import SMALL
-from separator.settings import AugmentationSettings, SeparatorSettings
-from separator.train.data.augmentation import augmented
-from separator.train.data.bands import Bands
-from separator.train.data.examples import Example, Target
+from separator.settings import SeparatorSettings
 from separator.train.data.pseudo_stems import PseudoSong, source_groups
 from separator.train.data.sampler import Material, Sampler
 from separator.train.trainer import prepare
-from tacet_training.optimization import Learner
-from tacet_training.settings import ComputeSettings
 from tests import bands
 
-CPU = ComputeSettings(device="cpu")
 FOUR, TWO = ("drums", "bass", "other", "vocals"), ("vocals", "accompaniment")
 
 
@@ -31,6 +24,11 @@ def songs(tmp_path_factory):
     cache = SongCache(folder / "cache")
     [track] = cache.load(find_songs(folder / "taught", TWO))
     return cache.load(find_songs(folder / "labelled", FOUR)), track
+
+
+@pytest.fixture(autouse=True)
+def _only_intact_examples(monkeypatch):
+    monkeypatch.setattr("separator.train.data.pseudo_stems._INTACT_CHANCE", 1)
 
 
 def settings_with(**student):
@@ -46,30 +44,23 @@ def test_sources_are_grouped_by_name():
 
 def test_only_the_sum_of_what_the_teacher_cannot_tell_apart_is_judged(songs):
     train, track = songs
-    settings = settings_with(intact_probability=1)
-    objective = prepare(Material(train, [PseudoSong(track, (1,) * 12)]), [], settings, CPU)[1]
+    settings = settings_with()
+    objective = prepare(Material(train, [PseudoSong(track, (1,) * 12)]), [], settings)[1]
     [update] = objective.updates(0, range(2))
     rest, vocals = update.batch["targets"][:, 0], update.batch["targets"][:, 3]
 
     def loss(*estimates):
-        return objective.loss(lambda _: torch.stack(estimates, 1), None, update).mean().item()
+        return objective.loss(lambda _: torch.stack(estimates, 1), update).mean().item()
 
     assert loss(0.5 * rest, -rest, 1.5 * rest, vocals) < 1e-7
     assert loss(rest, 0 * rest, vocals, 0 * rest) > 1e-3
 
 
-@pytest.mark.parametrize(
-    ("student", "unsure_share"),
-    [
-        ({"confidence_exponent": 0}, 0.67),
-        ({"confidence_exponent": 2}, 0.11),
-        ({"min_confidence": 0.5}, 0),
-    ],
-)
+@pytest.mark.parametrize(("student", "unsure_share"), [({}, 0.33), ({"min_confidence": 0.5}, 0)])
 def test_confidence_weighs_and_filters_the_draws(songs, student, unsure_share):
     train, track = songs
     pseudo = [PseudoSong(track, (0.25,) * 7 + (1,) * 5)]
-    settings = settings_with(intact_probability=1, **student)
+    settings = settings_with(**student)
     sampler = Sampler(Material(train, pseudo), FOUR, settings, 0.5)
     starts = [
         e.targets[0].start_s for step in range(10) for e in sampler.supervised(step, range(40))
@@ -78,34 +69,7 @@ def test_confidence_weighs_and_filters_the_draws(songs, student, unsure_share):
     assert np.mean(np.array(starts) < 7) == pytest.approx(unsure_share, abs=0.08)
 
 
-def test_a_teachers_stems_have_a_range_of_pitch_of_their_own(songs):
-    bands, augment = Bands(2, 5.0), AugmentationSettings(pseudo_pitch_semitones=12)
-
-    def octaves(taught):
-        example = Example([Target(songs[1], 1.0, (0,), (0,), taught=taught)])
-        spectra = [
-            bands.spectra(augmented(example, augment, np.random.default_rng(s))) for s in range(20)
-        ]
-        powers = torch.stack(spectra).abs().square().sum((1, 2, 3))
-        return np.ptp(np.log2((powers @ measured_bins().float() / powers.sum(1)).numpy()))
-
-    assert octaves(taught=False) < 0.2 and 1.2 < octaves(taught=True) < 2.2
-
-
 def test_a_filter_that_leaves_nothing_is_explained(songs):
     with pytest.raises(DataError, match="min_confidence"):
         material = Material(songs[0], [PseudoSong(songs[1], (0.3,) * 12)])
         Sampler(material, FOUR, settings_with(min_confidence=0.5), 0.5)
-
-
-def test_examples_are_dropped_whatever_the_micro_batch(songs):
-    def gradient(micro_batch_size, drop_share):
-        changes = {"batch_size": 10, "micro_batch_size": micro_batch_size}
-        settings = settings_with(drop_share=drop_share).model_copy(update=changes)
-        material = Material(songs[0], [PseudoSong(songs[1], (1,) * 12)])
-        model, objective, _ = prepare(material, [], settings, CPU)
-        Learner(model, objective, settings, CPU).learn(objective.updates(0, range(10))[0], 0)
-        return torch.cat([parameter.grad.flatten() for parameter in model.parameters()])
-
-    whole, kept = gradient(0, 0.2), gradient(4, 0)
-    assert (gradient(4, 0.2) - whole).norm() < 1e-3 * whole.norm() < (kept - whole).norm() / 10

@@ -4,26 +4,32 @@ import librosa.filters
 import numpy as np
 import pytest
 import torch
-from tacet_demucs.flows.config.project import Project
 
 from datasets_catalog.audio.volume import hop_power, relative_volume, silence_labels, window_power
+from datasets_catalog.base.errors import UsageError
 from datasets_catalog.labelled.crops import CropSampler
+from datasets_catalog.labelled.musdb_layout import find_songs
+from datasets_catalog.labelled.song_cache import SongCache
 from datasets_catalog.labelled.songs import DEFAULT_SOURCES
 from silence_detector.detector import Detector
-from silence_detector.experimental.reverb import reverberate
 from silence_detector.features.mel import mel_bank, moving_mean
-from silence_detector.settings import AugmentationSettings, DetectorSettings, NetworkSettings
-from silence_detector.train.augmentation import augmented_sources, stretch_and_equalize
-from silence_detector.train.trainer import DetectorObjective, detection_loss
+from silence_detector.settings import DetectorSettings, NetworkSettings
+from silence_detector.trainer import (
+    DetectorObjective,
+    detection_loss,
+    stretch_and_equalize,
+    train_detector,
+)
+from tacet_training.settings import ComputeSettings
 
 NOISE = np.random.default_rng(0).normal(0, 0.1, 16_000 * 40).astype(np.float32)
 NOISE *= np.repeat(np.random.default_rng(1).random(160), 4000).astype(np.float32)
 
 
 @pytest.fixture(scope="module")
-def songs(finished):
-    project = Project.open(finished)
-    return project.cache.load(project.splits.train)
+def songs(music, tmp_path_factory):
+    found = find_songs(music / "musdb/train", DEFAULT_SOURCES)
+    return SongCache(tmp_path_factory.mktemp("cache")).load(found[:2])
 
 
 def test_the_papers_network_has_55_million_parameters_and_a_64_ms_stride():
@@ -87,10 +93,10 @@ def test_the_mel_bank_is_librosas():
 
 
 def test_without_augmentation_an_example_is_the_extract_itself(songs):
-    sampler, rng = CropSampler(songs, 2, 0.5), np.random.default_rng(0)
-    found = augmented_sources((songs[0], 1.5), 32_000, sampler, AugmentationSettings(), rng)
-    expected = [songs[0].analysis_source(index, 24_000, 32_000) for index in range(4)]
-    np.testing.assert_array_equal(found, expected)
+    [update] = DetectorObjective(songs, [], DetectorSettings(extract_s=2.048)).updates(0, range(1))
+    song, start_s = CropSampler(songs, 2.048, 0.5).batch(0, 64, 0)[0]
+    expected = [song.analysis_source(i, round(start_s * 16_000), 32_768) for i in range(4)]
+    np.testing.assert_array_equal(update.batch["mixtures"][0], np.sum(expected, axis=0))
 
 
 def test_stretching_moves_the_pitch_and_keeps_the_level():
@@ -101,30 +107,27 @@ def test_stretching_moves_the_pitch_and_keeps_the_level():
     )
 
 
-def test_labels_come_from_the_augmented_sources(songs):
+def test_labels_come_from_the_augmented_sources(songs, monkeypatch):
     """With all but one source muted, that one is the mixture, whatever the song had."""
-    settings = DetectorSettings(batch_size=8, extract_s=1, augment={"mute_probability": 1})
+    monkeypatch.setattr("silence_detector.trainer._MUTE_CHANCE", 1)
+    settings = DetectorSettings(batch_size=8, extract_s=1, augment=True)
     _, labels = DetectorObjective(songs, [], settings).updates(0, range(8))[0].batch.values()
     playing = (1 - labels).sum(dim=1)
     assert playing[~playing.isnan()].unique().tolist() == [1]
 
 
-def test_a_room_keeps_the_power_and_sounds_on_after_the_source():
-    burst = np.pad(NOISE[:8000], (0, 40_000))
-    for seed in range(10):
-        wet = reverberate(burst, np.random.default_rng(seed))
-        assert np.sum(wet**2) == pytest.approx(np.sum(burst**2), rel=0.15)
-        assert wet[8000:8500].std() > 0.01 * wet[:8000].std() > 10 * wet[30_000:].std()
-
-
-def test_synthetic_parts_replace_all_but_the_drums_at_the_same_level(songs):
-    sampler, rng = CropSampler(songs, 2, 0.5), np.random.default_rng(0)
-    plain, played = (
-        augmented_sources((songs[0], 0), 128_000, sampler, settings, rng)
-        for settings in (AugmentationSettings(), AugmentationSettings(synth_probability=1))
-    )
-    assert (plain != played).any(axis=1).tolist() == [False, True, True, True]
-    np.testing.assert_allclose(played.std(axis=1), plain.std(axis=1), rtol=1e-3)
+def test_a_masking_network_gives_the_released_curves_and_cannot_be_trained(songs, tmp_path):
+    """The expected values are those of the release that could train one."""
+    detector = Detector(NetworkSettings(network="masking", width=2), ["a", "b"])
+    for index, (_, weight) in enumerate(sorted(detector.named_parameters())):
+        weight.data = 0.3 * torch.sin(index + torch.arange(weight.numel())).view_as(weight)
+    detector.save(tmp_path / "model.safetensors", {})
+    [curves] = Detector.load(tmp_path).fused().probabilities([NOISE[:48_000]])
+    expected = [[0.299971, 0.299345, 0.299137], [0.466736, 0.467041, 0.467291]]
+    np.testing.assert_allclose(curves[:, ::20], expected, atol=3e-6)
+    settings = DetectorSettings(network="masking")
+    with pytest.raises(UsageError, match="network=compact"):
+        train_detector(songs, [], settings, ComputeSettings(), tmp_path, "key")
 
 
 @pytest.mark.parametrize(("frames", "length"), [(1, 5), (11, 40), (63, 200), (63, 3)])

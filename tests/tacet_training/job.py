@@ -12,7 +12,7 @@ from separator.settings import SeparatorSettings
 from separator.train.data.pseudo_stems import PseudoSong
 from separator.train.trainer import SavedExcerpts, train_separator
 from silence_detector.settings import DetectorSettings
-from silence_detector.train.trainer import train_detector
+from silence_detector.trainer import train_detector
 from tacet_training.launch import on_all_devices
 from tacet_training.settings import ComputeSettings
 
@@ -21,16 +21,15 @@ SEPARATOR = {
     "demucs": {"channels": 2, "depth": 2, "lstm_layers": 0},
     "extract_s": 0.25,
     "keep": "best",
-    "remix": {"probability": 0.6, "excerpt_s": 0.25, "rest_weight": 1.0, "teacher": "average"},
+    "remix": {"probability": 0.6, "excerpt_s": 0.25, "rest_weight": 1.0},
 }
 STUDENT = {
     "model": "band_masker",
     "band_masker": {"channels": [4, 8, 16]},
     "loss": {"distance": "relative_norm"},
-    "student": {"drop_share": 0.4},
     "extract_s": 0.25,
 }
-DETECTOR = {"width": 2, "extract_s": 1.0, "augment": {"mute_probability": 0.3, "gain_db": 3}}
+DETECTOR = {"width": 2, "extract_s": 1.0, "augment": True}
 
 
 def train(workspace, kind, folder, settings=None, compute=None):

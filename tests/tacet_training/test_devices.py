@@ -22,6 +22,7 @@ def test_each_rank_takes_its_own_gpu(monkeypatch, name, first):
 
 
 def test_a_card_older_than_torchs_kernels_is_named(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.version, "cuda", "13.0")
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
     monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_75", "sm_100", "compute_120"])
@@ -59,6 +60,7 @@ def test_mps_is_taken_only_where_it_can_do_the_work(monkeypatch):
 
 
 def test_a_list_of_cards_gives_each_rank_its_own(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
     monkeypatch.setenv("LOCAL_RANK", "1")
     compute = ComputeSettings(device="cuda", devices="0, 3")

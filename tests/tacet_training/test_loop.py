@@ -31,7 +31,7 @@ class Line:
         x = torch.tensor([[1.0 + example + step % 3] for example in share])
         return [Update("line", {"x": x, "y": x * (math.nan if step == self.breaks_at else 2)})]
 
-    def loss(self, model, averaged, update):
+    def loss(self, model, update):
         return (model(update.batch["x"]) - update.batch["y"]).square().mean()
 
     def validate(self, model, song):
@@ -42,7 +42,8 @@ class Line:
 def fit_line(folder, objective, every_s=600, key="key", **settings):
     model = nn.Linear(1, 1, bias=False)
     nn.init.zeros_(model.weight)
-    loop = LoopSettings(**{"steps": 10, "batch_size": 5, "learning_rate": 0.1} | settings)
+    usual = {"steps": 10, "batch_size": 5, "learning_rate": 0.1, "extract_s": 1}
+    loop = LoopSettings(**usual | settings)
     compute = ComputeSettings(device="cpu", checkpoint_every_s=every_s)
     outcome = fit(model, objective, loop, compute, folder, key)
     return model.weight.item(), outcome

@@ -4,9 +4,9 @@ import pytest
 import torch
 from torch import nn
 
-from tacet_training.muon import Muon, orthogonalized
 from tacet_training.objective import MAIN, Update
 from tacet_training.optimization import Learner
+from tacet_training.optimizers import Muon, orthogonalized
 from tacet_training.settings import ComputeSettings, LoopSettings
 
 
@@ -33,7 +33,7 @@ def test_a_gradient_of_zero_moves_nothing():
 class Regression:
     n_crops, optimizers = 8, (MAIN,)
 
-    def loss(self, model, averaged, update):
+    def loss(self, model, update):
         return (model(update.batch["x"]) - update.batch["y"]).square().mean()
 
 
@@ -44,7 +44,7 @@ def test_hidden_layers_take_muons_steps_and_resume_with_its_momentum():
         copy.deepcopy(model),
         Update("fit", {"x": torch.randn(8, 2), "y": torch.randn(8, 1)}),
     )
-    settings = LoopSettings(batch_size=8, learning_rate=1e-6, muon_rate=0.1)
+    settings = LoopSettings(batch_size=8, learning_rate=1e-6, muon_factor=1e5)
     first, second = (
         Learner(m, Regression(), settings, ComputeSettings(device="cpu"))
         for m in (model, copy.deepcopy(model))

@@ -16,10 +16,12 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
+from silence_detector.settings import DetectorSettings
 from tacet_training.curves import read_curves
 from tests.extraction.support import dead_port, wait_for
 from tests.tacet_training.job import train
 
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
 
 
@@ -61,12 +63,11 @@ def test_a_student_on_two_ranks_matches_one(finished, tmp_path):
     torch.testing.assert_close(two, one, atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize(
-    "recipe", [{}, {"network": "masking", "muon_rate": 0.01}], ids=["paper", "masking"]
-)
-def test_two_detector_ranks_match_one_process_that_accumulates(finished, tmp_path, recipe):
+def test_two_detector_ranks_match_one_process_that_accumulates(finished, tmp_path, monkeypatch):
     """Batch normalisation sees one micro-batch at a time, so those are made the same size."""
-    settings = {"batch_size": 4, "micro_batch_size": 2, **recipe}
+    settings, loop = {"batch_size": 4}, DetectorSettings.loop.fget
+    in_halves = property(lambda own: loop(own).model_copy(update={"micro_batch_size": 2}))
+    monkeypatch.setattr(DetectorSettings, "loop", in_halves)
     train(finished, "detector", tmp_path / "one", settings)
     train(finished, "detector", tmp_path / "two", settings, {"devices": 2})
     one, two = (

@@ -26,33 +26,33 @@ _FLOOR = 1e-7  # of the power of all bands together
 
 @lru_cache(maxsize=64)
 def _sine_window(size: int, device: torch.device) -> Tensor:
-    """At half overlap its squares sum to one, so the frames have the energy of the audio."""
+    """Give the sine window, whose squares sum to one at half overlap, so frames keep the energy."""
     with torch.inference_mode(False):
         return torch.hann_window(size, device=device).sqrt()
 
 
 def mid_side(audio: Tensor) -> Tensor:
-    """Sum and difference of (..., 2, samples). Applied twice, it doubles the audio."""
+    """Turn (..., 2, samples) into its channels' sum and difference. Twice, it doubles the audio."""
     left, right = audio.unbind(-2)
     return torch.stack([left + right, left - right], -2)
 
 
 def stft(audio: Tensor, n_fft: int = N_FFT, hop: int = HOP) -> Tensor:
-    """The spectra of the whole frames of (..., samples)."""
+    """Compute the spectra of the whole frames of (..., samples)."""
     frames = audio.unfold(-1, n_fft, hop) * _sine_window(n_fft, audio.device)
     spectra: Tensor = torch.fft.rfft(frames)
     return spectra
 
 
 def istft(spectra: Tensor) -> Tensor:
-    """The audio from the centre of the first frame to the centre of the last."""
+    """Rebuild the audio from the centre of the first frame to the centre of the last."""
     frames, window = torch.fft.irfft(spectra), _sine_window(N_FFT, spectra.device)
     rising = frames[..., 1:, :HOP] * window[:HOP]
     return rising.addcmul_(frames[..., :-1, HOP:], window[HOP:]).flatten(-2)
 
 
 def measured(spectra: Tensor) -> Tensor:
-    """The `N_MEASURED` bins, scaled so that each band keeps its power on average.
+    """Keep the `N_MEASURED` bins, scaled so that each band keeps its power on average.
 
     Bins count by their number, whatever the size of the FFT: a longer one raises the pitch.
     """
@@ -63,18 +63,18 @@ def measured(spectra: Tensor) -> Tensor:
 
 
 def measured_bins() -> Tensor:
-    """The number of each measured bin."""
+    """List the number of each measured bin."""
     bins = torch.arange(N_BINS)
     return bins[(bins < _DENSE_BINS) | (bins % _PERIOD < _RUN)]
 
 
 def as_real(spectra: Tensor) -> Tensor:
-    """A view with each bin's real and imaginary part side by side."""
+    """View complex spectra with each bin's real and imaginary part side by side."""
     return torch.view_as_real(spectra).flatten(-2)
 
 
 def band_products(first: Tensor, second: Tensor) -> Tensor:
-    """Σ Re(first · conj(second)) over the measured bins of each band."""
+    """Sum Re(first · conj(second)) over the measured bins of each band."""
     products, sums, start = as_real(first) * as_real(second), [], 0
     for count, width in LAYOUT:
         size = 2 * (width if start < 2 * _DENSE_BINS else width * _RUN // _PERIOD)
@@ -86,7 +86,7 @@ def band_products(first: Tensor, second: Tensor) -> Tensor:
 
 
 def masked(spectra: Tensor, masks: Tensor) -> Tensor:
-    """Whole spectra, each bin multiplied by its band's mask."""
+    """Multiply each bin of whole spectra by its band's mask."""
     groups = masks.split([count for count, _ in LAYOUT], -1)
     gains = [
         group[..., None].expand(*group.shape, 2 * width).flatten(-2)
@@ -98,7 +98,7 @@ def masked(spectra: Tensor, masks: Tensor) -> Tensor:
 
 
 def features(spectra: Tensor) -> tuple[Tensor, Tensor]:
-    """What the network reads of measured spectra, (..., frames, bands, features), and their power.
+    """Give the network's input, (..., frames, bands, features), and the power of each band.
 
     Levels are relative to the two seconds around, so neither the gain nor the length of the input
     matters.
@@ -124,7 +124,7 @@ def features(spectra: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _moving_mean(values: Tensor) -> Tensor:
-    """Over the frames of (..., frames, bands)."""
+    """Average (..., frames, bands) over the two seconds around each frame."""
     rows, size = values.reshape(-1, 1, *values.shape[-2:]), 2 * _CONTEXT_FRAMES + 1
     padding = (0, 0, _CONTEXT_FRAMES, _CONTEXT_FRAMES)
     sums = F.pad(rows, padding).unfold(-2, size, 1).sum(-1)

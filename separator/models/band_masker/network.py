@@ -1,4 +1,4 @@
-"""The band masker."""
+"""The band masker's network."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -7,14 +7,17 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from separator.models.architectures import BandMaskerSettings
 from separator.models.band_masker import bands
-from separator.models.band_masker.settings import BandMaskerSettings
 
 _FRAME_STRIDE = 2
 
 
 class BandMasker(nn.Module):
-    """(batch, 2, samples) to (batch, sources, 2, samples), which add up to the input."""
+    """A separator that shares each band of the spectrogram among the sources, by masks.
+
+    It maps (batch, 2, samples) to (batch, sources, 2, samples), which add up to the input.
+    """
 
     preferred_segment_s = 20.0
     preferred_overlap = 0.03
@@ -37,7 +40,7 @@ class BandMasker(nn.Module):
         return estimates
 
     def frame_powers(self, mixture: Tensor) -> Tensor:
-        """(batch, sources + 1, frames): each estimate's power, then the mixture's, on one scale.
+        """Measure each estimate's power, then the mixture's, as (batch, sources + 1, frames).
 
         Frame `k` is centred on the sample `k * HOP`. No audio is made, which saves half the time.
         """
@@ -47,12 +50,13 @@ class BandMasker(nn.Module):
 
 
 def _spectra(mixture: Tensor) -> Tensor:
+    """Compute the padded mid and side spectra of (batch, 2, samples)."""
     padding = (bands.HOP, bands.HOP + -mixture.shape[-1] % bands.HOP)
     return bands.stft(F.pad(bands.mid_side(mixture.float()), padding))
 
 
 class MaskNetwork(nn.Module):
-    """(batch, frames, bands, features) to (batch, sources, 2, frames, bands), in float32.
+    """A U-Net from (batch, frames, bands, features) to masks, (batch, sources, 2, frames, bands).
 
     The masks of mid, and those of side, sum to one over the sources.
     """
@@ -150,6 +154,8 @@ class _Recurrent(nn.Module):
 
 
 class _Up(nn.Module):
+    """A decoder level, which upsamples, adds its skip, and may refine the result."""
+
     def __init__(self, inner: int, outer: int, stride: tuple[int, int], refine: bool) -> None:
         super().__init__()
         self.convolution = nn.ConvTranspose2d(inner, outer, stride, stride)

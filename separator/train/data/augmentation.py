@@ -19,12 +19,13 @@ Matrix = NDArray[np.float64]
 MID_SIDE: Matrix = np.array([[1.0, 1.0], [1.0, -1.0]])
 _MONO: Matrix = np.full((CHANNELS, CHANNELS), 0.5)
 _MAX_PAN = 0.3
+_MONO_CHANCE = 0.1  # for a source, if `width_db` is set; a whole example's is half that
 _FLAT = np.zeros(EQUALIZER_TERMS, np.float32)
 
 
 @dataclass(frozen=True)
 class Part:
-    """A target, and what is done to it alone."""
+    """A target, with the changes that are made to it alone."""
 
     target: Target
     stereo: Matrix
@@ -46,7 +47,7 @@ class Passage:
     parts: list[Part] = field(default_factory=list)
 
     def read(self, n_samples: int) -> list[Audio]:
-        """(channels, n_samples) of each part, unchanged, from `start` or as late as there is."""
+        """Read (channels, n_samples) of each part unchanged, from `start` or as late as fits."""
         start = min(self.start, max(0, self.recording.n_samples - n_samples))
         stems = [stem for part in self.parts for stem in part.target.stems]
         audio = dict(zip(stems, self.recording.crop(stems, start, n_samples), strict=True))
@@ -55,6 +56,7 @@ class Passage:
 
 
 def unchanged(example: Example) -> list[Passage]:
+    """Give the passages that play an example as it is."""
     return [
         Passage(t.recording, to_samples(t.start_s), parts=[Part(t, t.gain * np.eye(2), _FLAT)])
         for t in example.targets
@@ -64,10 +66,13 @@ def unchanged(example: Example) -> list[Passage]:
 def augmented(
     example: Example, settings: AugmentationSettings, rng: np.random.Generator
 ) -> list[Passage]:
-    """Without `coherent`, a change that is switched off draws no number: the paper's stay alone."""
+    """Draw the random changes to an example, and give the passages that play it with them.
+
+    Without `coherent`, a change that is off draws no number, so the paper's draws stay the same.
+    """
     coherent = settings.coherent
-    may_be_mono = coherent or settings.mono_probability > 0
-    is_mono = may_be_mono and rng.random() < settings.mono_probability / 2
+    mono_chance = _MONO_CHANCE / 2 if settings.width_db else 0
+    is_mono = (coherent or mono_chance) and rng.random() < mono_chance
     passages: dict[Hashable, Passage] = {}
     for index, target in enumerate(example.targets):
         if coherent and not target.gain:
@@ -86,8 +91,9 @@ def augmented(
 
 
 def _passage(target: Target, settings: AugmentationSettings, rng: np.random.Generator) -> Passage:
+    """Draw the shift in time, the pitch and the tempo of a passage that starts at `target`."""
     start = to_samples(target.start_s + rng.uniform(0, settings.shift_s))
-    most = settings.taught_semitones if target.taught else settings.pitch_semitones
+    most = settings.pitch_semitones
     if not (settings.coherent or most or settings.tempo):
         return Passage(target.recording, start)
     pitch, tempo = rng.uniform(-1, 1, 2)
@@ -97,20 +103,21 @@ def _passage(target: Target, settings: AugmentationSettings, rng: np.random.Gene
 
 
 def _channel_by_channel(settings: AugmentationSettings, rng: np.random.Generator) -> Matrix:
-    """The paper's swap of the channels, and its sign for each of them."""
+    """Draw a stereo matrix as the paper does: a swap of the channels, and a sign for each."""
     matrix = np.eye(CHANNELS)
     if settings.swap_channels and rng.random() < 0.5:
         matrix = matrix[::-1]
     if settings.flip_sign:
         matrix = matrix * rng.choice([-1, 1], (CHANNELS, 1))
     matrix = matrix * 10 ** (rng.uniform(-1, 1) * settings.gain_db / 20)
-    if settings.width_db or settings.mono_probability:
+    if settings.width_db:
         width, pan, panned = rng.uniform(-1, 1, 3)
         matrix = _image(settings, width, pan * (panned > 0), False, rng) @ matrix
     return matrix
 
 
 def _as_one(settings: AugmentationSettings, rng: np.random.Generator) -> Matrix:
+    """Draw a stereo matrix that flips both channels together, so that the mid stays the mid."""
     gain, width, pan, flip, swap, panned = rng.uniform(-1, 1, 6)
     sign = -1 if settings.flip_sign and flip < 0 else 1
     image = _image(settings, width, pan * (panned > 0), settings.swap_channels and swap < 0, rng)
@@ -120,13 +127,14 @@ def _as_one(settings: AugmentationSettings, rng: np.random.Generator) -> Matrix:
 def _image(
     settings: AugmentationSettings, width: float, pan: float, swap: bool, rng: np.random.Generator
 ) -> Matrix:
-    """Scale the side, and add some of the mid to it. `width` and `pan` go from -1 to 1."""
+    """Build a matrix that scales the side and adds some mid to it. `width`, `pan` lie in ±1."""
     side = 10 ** (width * settings.width_db / 20) * (-1 if swap else 1)
-    side *= rng.random() >= settings.mono_probability
+    side *= rng.random() >= (_MONO_CHANCE if settings.width_db else 0)
     pan *= _MAX_PAN if settings.width_db else 0
     return MID_SIDE @ np.array([[1, 0], [pan, side]]) @ MID_SIDE / 2
 
 
 def _equalizer(settings: AugmentationSettings, rng: np.random.Generator) -> NDArray[np.float32]:
+    """Draw the weights of a smooth equaliser, whose gain deviates by `equalizer_db`."""
     deviation = settings.equalizer_db * math.log(10) / 20 / (EQUALIZER_TERMS / 2) ** 0.5
     return rng.normal(0, deviation, EQUALIZER_TERMS).astype(np.float32)

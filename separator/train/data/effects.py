@@ -25,7 +25,7 @@ _RESAMPLER_MARGIN = 64
 
 
 def samples_needed(n_samples: int, semitones: float, tempo: float) -> int:
-    """The input from which `transposed` and then `stretched` make `n_samples`."""
+    """Count the input samples from which `transposed` and then `stretched` make `n_samples`."""
     if tempo != 1:
         n_samples = math.ceil(n_samples * tempo) + _SEARCH + 2 * _SPLICE
     if semitones:
@@ -34,13 +34,13 @@ def samples_needed(n_samples: int, semitones: float, tempo: float) -> int:
 
 
 def transposed(audio: Audio, semitones: float) -> Audio:
-    """(rows, samples) played faster, so that it is higher by `semitones`, and shorter."""
+    """Play (rows, samples) faster, so that it is higher by `semitones`, and shorter."""
     played_hz = SAMPLE_RATE * 2 ** (semitones / 12)
     return np.stack([soxr.resample(row, played_hz, SAMPLE_RATE) for row in audio])
 
 
 def stretched(audio: Audio, tempo: float, n_samples: int) -> Audio:
-    """The first `n_samples` of (rows, samples) at `tempo` times its pace, and at its own pitch.
+    """Give the first `n_samples` of (rows, samples) at `tempo` times its pace and its own pitch.
 
     This is WSOLA (Verhelst and Roelands, 1993): pieces are joined where they are most alike. All
     rows are cut at the same places, so stems keep their sum and their stereo image.
@@ -54,7 +54,7 @@ def stretched(audio: Audio, tempo: float, n_samples: int) -> Audio:
 
 
 def _splices(guide: Audio, tempo: float, count: int) -> np.ndarray:
-    """Each piece's start: near its due place, and most like what follows the piece before."""
+    """Find each piece's start: near its due place, and most like what follows the piece before."""
     coarse = guide[: len(guide) // _COARSE * _COARSE].reshape(-1, _COARSE).sum(axis=1)
     norms, coarse_norms = _norms(guide, _SPLICE), _norms(coarse, _SPLICE // _COARSE)
     starts = [0]
@@ -69,20 +69,20 @@ def _splices(guide: Audio, tempo: float, count: int) -> np.ndarray:
 
 
 def _norms(signal: Audio, length: int) -> Audio:
-    """Of each stretch of that length."""
+    """Give the L2 norm of each stretch of `length` samples."""
     energy = np.cumsum(np.square(np.pad(signal, (1, 0))), dtype=np.float64)
     return np.sqrt((energy[length:] - energy[:-length]).astype(np.float32) + 1e-9)
 
 
 def _most_alike(signal: Audio, norms: Audio, model: int, first: int, last: int) -> int:
-    """The start from `first` to `last` whose stretch correlates best with the one at `model`."""
+    """Find the start from `first` to `last` whose stretch is most like the one at `model`."""
     length = len(signal) - len(norms) + 1
     products = np.correlate(signal[first : last + length], signal[model : model + length])
     return first + int(np.argmax(products / norms[first : last + 1]))
 
 
 def equalizer_curves(hz: Tensor) -> Tensor:
-    """(terms, frequencies): cosines over the octaves. Their weighted sum is the log of the gain."""
+    """Give (terms, frequencies) cosines over the octaves, whose weighted sum is the log gain."""
     lowest, highest = _EQUALIZED_HZ
     angles = math.pi * (hz.clamp(lowest, highest) / lowest).log() / math.log(highest / lowest)
     return (torch.arange(1, EQUALIZER_TERMS + 1, device=hz.device)[:, None] * angles).cos()

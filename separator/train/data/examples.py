@@ -1,7 +1,8 @@
-"""What a training example is made of, before any audio is read."""
+"""What a training example is made of before any audio is read, and its random streams."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Protocol
 
 import numpy as np
@@ -18,10 +19,12 @@ class Recording(Protocol):
     def n_samples(self) -> int: ...
 
     def crop(self, stems: Sequence[int], start: int, n_samples: int) -> list[Audio]:
-        """(channels, n_samples) of each of these stems. Past the end they are zero."""
+        """Read (channels, n_samples) of each of these stems. Past the end they are zero."""
 
 
 class SongOfStems(Recording, Protocol):
+    """A recording with named stems and their loudness: a labelled song, or a teacher's track."""
+
     @property
     def name(self) -> str: ...
 
@@ -33,7 +36,7 @@ class SongOfStems(Recording, Protocol):
         """(stems, seconds): the mean square of each stem in each whole second."""
 
     def sources(self) -> Audio:
-        """(stems, channels, samples), to validate on."""
+        """Read the whole song as (stems, channels, samples), to validate on."""
 
 
 @dataclass(frozen=True)
@@ -48,27 +51,39 @@ class Target:
     """The model's sources that it holds: several, where it is known only as a sum."""
     gain: float = 1.0
     """0 mutes it."""
-    taught: bool = False
-    """Whether it is a teacher's estimate."""
 
 
 @dataclass(frozen=True)
 class Example:
+    """The targets whose sum is one training mixture."""
+
     targets: Sequence[Target]
     """A source that is in none is silent."""
     intact: bool = False
     """Augment all targets alike, so that a teacher's errors still cancel in their sum."""
 
-    @property
-    def taught(self) -> bool:
-        return any(target.taught for target in self.targets)
-
     def groups(self, n_sources: int) -> list[int]:
-        """For each source, the row of a batch that holds it: that of its target's first source."""
+        """List, for each source, the row of a batch that holds it: its target's first source."""
         rows = {source: target.sources[0] for target in self.targets for source in target.sources}
         return [rows.get(source, source) for source in range(n_sources)]
 
 
 def song_level(song: SongOfStems) -> float:
-    """The root mean square of a song's sources together."""
+    """Give the root mean square of a song's sources together."""
     return float(np.sqrt(max(np.asarray(song.loudness).sum(axis=0).mean(), AUDIBLE_POWER)))
+
+
+class Stream(IntEnum):
+    """The kinds of random draw. With a stream each, a run and its control see the same examples."""
+
+    BATCH = 1
+    AUGMENTATION = 2
+    REMIX_STEP = 3
+    REMIX_EXAMPLE = 4
+    SOURCES = 5
+    PSEUDO_STEMS = 6
+    MUTING = 7
+
+    def rng(self, seed: int, step: int, example: int = 0) -> np.random.Generator:
+        """Make the generator of this kind of draw, which depends on its arguments alone."""
+        return np.random.default_rng([seed, self.value, step, example])

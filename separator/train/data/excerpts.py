@@ -18,7 +18,7 @@ _READ = ["audio_path", "audio_start", "audio_gain", "duration_s"]
 
 
 def draw_weights(excerpts: pd.DataFrame, settings: RemixSettings) -> NDArray[np.float64]:
-    """The chance of drawing each row of one D_i. With the default settings all are alike."""
+    """Give the chance of drawing each row of one D_i. With the default settings all are alike."""
     weights = pd.Series(1.0, index=excerpts.index)
     if settings.track_cap_s:
         tracks = excerpts["track_id"]
@@ -45,24 +45,26 @@ class Excerpt:
         return to_samples(self.row["duration_s"])
 
     def crop(self, stems: Sequence[int], start: int, n_samples: int) -> list[Audio]:
-        """What follows the excerpt may hold its source, so one that is sped up ends in silence."""
+        """Read part of the excerpt, with zeros past its end: what follows may hold its source."""
         audio = self.catalog.audio(self.row, start, min(n_samples, self.n_samples - start))
         return [fit_length(audio, n_samples)]
 
 
 class Pool(Protocol):
+    """Anything that the remix step can draw its excerpts from."""
+
     def draw(self, n_samples: int, rng: np.random.Generator) -> tuple[Recording, Seconds]: ...
 
 
 class ExcerptPool:
-    """One D_i."""
+    """The mined excerpts in which one source is silent: the paper's D_i."""
 
     def __init__(self, catalog: Catalog, excerpts: pd.DataFrame, settings: RemixSettings) -> None:
         self._catalog, rows = catalog, excerpts.reset_index(drop=True)
         self._rows, self._cumulative = rows[_READ], np.cumsum(draw_weights(rows, settings))
 
     def draw(self, n_samples: int, rng: np.random.Generator) -> tuple[Excerpt, Seconds]:
-        """A random excerpt, and a start in it that leaves `n_samples`."""
+        """Draw an excerpt, and a start in it that leaves `n_samples`."""
         index = np.searchsorted(self._cumulative, rng.random() * self._cumulative[-1], "right")
         excerpt = Excerpt(self._catalog, self._rows.iloc[index].to_dict())
         return excerpt, int(rng.integers(excerpt.n_samples - n_samples + 1)) / SAMPLE_RATE
@@ -71,5 +73,6 @@ class ExcerptPool:
 def excerpt_pools(
     catalog: Catalog, excerpts: pd.DataFrame, settings: RemixSettings
 ) -> dict[str, ExcerptPool]:
+    """Divide rows of the catalog into a pool for each silent source."""
     by_source = excerpts.groupby("source", observed=True)
     return {str(source): ExcerptPool(catalog, rows, settings) for source, rows in by_source}

@@ -17,6 +17,10 @@ from separator.loading.source_names import matching_sources
 from separator.settings import SeparatorSettings
 from separator.train.data.examples import Example, SongOfStems, Target, song_level
 
+_INTACT_CHANCE = 0.1  # that an example is a stretch of the collection as it is, not remixed
+_SOURCE_CHANCE = 0.9  # that, in the others, a source comes from the teacher
+_SUM_CHANCE = 0.25  # the same for sources that the teacher gives only as a sum
+
 _Song = TypeVar("_Song", bound=SongOfStems, covariant=True)
 Group = tuple[tuple[int, ...], tuple[int, ...]]
 """Stems of the teacher, and the sources of the student that have the same sum."""
@@ -49,7 +53,10 @@ def source_groups(teacher: Sequence[str], student: Sequence[str]) -> list[Group]
 
 
 class PseudoStems:
-    """Puts a teacher's estimates into examples."""
+    """Draws a teacher's estimates into examples, in proportion to its confidence in them.
+
+    An example reads up to `span_s` of a song, at the RMS `level` or else the songs' median.
+    """
 
     def __init__(
         self,
@@ -59,8 +66,7 @@ class PseudoStems:
         span_s: Seconds,
         level: float | None,
     ) -> None:
-        """An example reads up to `span_s` of a song, at the RMS `level` or the songs' median."""
-        self._songs, self._settings = [pseudo.song for pseudo in songs], settings.student
+        self._songs = [pseudo.song for pseudo in songs]
         levels = np.array([song_level(song) for song in self._songs])
         self._gains = ((level or np.median(levels)) / levels).tolist()
         self._groups = source_groups(self._songs[0].source_names, sources)
@@ -80,9 +86,8 @@ class PseudoStems:
             self._audible[stems] = np.cumsum(heard) if heard.any() else self._anywhere
 
     def example(self, labelled: Example | None, rng: np.random.Generator) -> Example:
-        """`labelled` with some of its targets replaced; without it, all are the teacher's."""
-        settings = self._settings
-        if rng.random() < settings.intact_probability:
+        """Replace some of the targets of `labelled` by the teacher's; without it, draw them all."""
+        if rng.random() < _INTACT_CHANCE:
             # Each group in turn is sure to be heard, though the collection may seldom have it.
             stems = self._groups[rng.integers(len(self._groups))][0]
             first = self._draw(self._audible[stems], self._groups[0], rng)
@@ -90,7 +95,7 @@ class PseudoStems:
             return Example(whole, intact=True)
         targets = []
         for stems, sources in self._groups:
-            chance = settings.source_probability if len(sources) == 1 else settings.rest_probability
+            chance = _SOURCE_CHANCE if len(sources) == 1 else _SUM_CHANCE
             if labelled is None or rng.random() < chance:
                 targets.append(self._draw(self._audible[stems], (stems, sources), rng))
             else:
@@ -100,33 +105,34 @@ class PseudoStems:
     def _draw(
         self, cumulative: NDArray[np.float64], group: Group, rng: np.random.Generator
     ) -> Target:
+        """Draw a target for `group`, from a second that is chosen by these cumulative weights."""
         place = np.searchsorted(cumulative, rng.random() * cumulative[-1], "right")
         song = int(np.searchsorted(self._ends, place, "right"))
         second = place - (self._ends[song - 1] if song else 0)
         start_s = float(second + rng.random())
-        return Target(self._songs[song], start_s, *group, self._gains[song], taught=True)
+        return Target(self._songs[song], start_s, *group, self._gains[song])
 
 
 def _windows(values: NDArray[np.float64], n_seconds: int, fill: float) -> NDArray[np.float64]:
-    """For each second, its value and those that follow."""
+    """Give, for each second, its value and those that follow, with `fill` past the end."""
     return sliding_window_view(np.concatenate([values, np.full(n_seconds - 1, fill)]), n_seconds)
 
 
 def _start_weights(
     pseudo: PseudoSong, settings: SeparatorSettings, n_seconds: int
 ) -> NDArray[np.float64]:
-    """How often an example starts in each second of a song."""
+    """Weigh each second of a song as an example's start, by the least confidence from it on."""
     confidence = np.full(np.shape(pseudo.song.loudness)[1], np.nan)
     known = np.asarray(pseudo.confidence)[: len(confidence)]
     confidence[: len(known)] = known
     least = _windows(confidence, n_seconds, np.nan).min(axis=1)
     usable = least >= settings.student.min_confidence
-    weights = np.where(usable, least**settings.student.confidence_exponent, 0)
+    weights = np.where(usable, least, 0)
     return np.asarray(weights * float(max(1, usable.sum())) ** (settings.length_exponent - 1))
 
 
 def _heard(song: SongOfStems, stems: Sequence[int], n_seconds: int) -> NDArray[np.bool_]:
-    """For each second, whether these stems are heard in most of the seconds from it on."""
+    """Say, for each second, whether these stems are heard in most of the seconds from it on."""
     power = np.asarray(song.loudness)
     least = np.maximum(power.sum(axis=0) * 10 ** (AUDIBLE_DB / 10), AUDIBLE_POWER)
     heard = (power[list(stems)].sum(axis=0) > least).astype(float)

@@ -1,4 +1,4 @@
-"""Choose what each example of a step is made of."""
+"""Choose what each example of a step is made of: labelled songs, pseudo-stems or excerpts."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -7,16 +7,81 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from datasets_catalog.base.units import Seconds, to_samples
-from datasets_catalog.labelled.crops import crop_counts
+from datasets_catalog.labelled.crops import AUDIBLE_POWER, Crop, CropSampler, crop_counts
 from datasets_catalog.labelled.song_cache import CachedSong
 from separator.settings import SeparatorSettings
-from separator.train.data.examples import Example, Target
+from separator.train.data.examples import Example, Stream, Target, song_level
 from separator.train.data.excerpts import Pool
-from separator.train.data.labelled import LabelledSongs
 from separator.train.data.pseudo_stems import PseudoSong, PseudoStems
-from separator.train.data.streams import Stream
 
 log = logging.getLogger(__name__)
+
+_AUDIBLE_TRIES = 20
+
+
+def shuffle_sources(
+    crops: Sequence[Crop], n_sources: int, rng: np.random.Generator
+) -> list[list[Crop]]:
+    """Shuffle each source across the batch, and give each example's crop for each source.
+
+    Shuffling crops instead of audio lets it span the global batch, however that is divided.
+    """
+    orders = [rng.permutation(len(crops)) for _ in range(n_sources)]
+    return [[crops[order[example]] for order in orders] for example in range(len(crops))]
+
+
+class LabelledSongs:
+    """Draws examples, and single sources, from the labelled songs."""
+
+    def __init__(self, songs: Sequence[CachedSong], settings: SeparatorSettings) -> None:
+        self._settings, self._sources = settings, songs[0].source_names
+        self.crops = CropSampler(
+            songs, settings.extract_s, settings.stride_s, settings.length_exponent
+        )
+        self._levels = {song.base: song_level(song) for song in songs}
+        self.level = float(np.median(list(self._levels.values())))
+        """The RMS to which sources of unrelated songs are brought."""
+
+    def examples(self, step: int, share: range) -> list[Example]:
+        """Choose the examples numbered `share` of a step's global batch."""
+        batch, seed = self._batch(step), self._settings.seed
+        return [self._example(batch[i], Stream.SOURCES.rng(seed, step, i)) for i in share]
+
+    def audible(self, source: int, n_samples: int, rng: np.random.Generator) -> Target:
+        """Draw `n_samples` of one source from a place where it is heard.
+
+        Loudness is known by the second, so a draw can still fall into a rest, and is listened to.
+        """
+        for _ in range(_AUDIBLE_TRIES):
+            song, start_s = self.crops.draw(rng, source)
+            start_s += rng.uniform(0, self._settings.augment.shift_s)
+            start = min(to_samples(start_s), max(0, song.n_samples - n_samples))
+            if np.mean(np.square(song.source(source, start, n_samples))) > AUDIBLE_POWER:
+                break
+        return Target(song, start_s, (source,), (source,))
+
+    def _batch(self, step: int) -> list[list[Crop]]:
+        """Choose, for each example of the global batch, the crop that each source comes from."""
+        settings, augment = self._settings, self._settings.augment
+        rng = Stream.BATCH.rng(settings.seed, step)
+        crops = self.crops.batch(step, settings.batch_size, settings.seed)
+        is_sung = rng.random(len(crops)) < augment.audible_probability
+        for example in np.flatnonzero(is_sung) if "vocals" in self._sources else ():
+            crops[example] = self.crops.draw(rng, self._sources.index("vocals"))
+        if augment.shuffle:
+            return shuffle_sources(crops, len(self._sources), rng)
+        return [[crop] * len(self._sources) for crop in crops]
+
+    def _example(self, crops: Sequence[Crop], rng: np.random.Generator) -> Example:
+        """Make an example of these crops, or by `independent_probability` of unrelated songs."""
+        if rng.random() >= self._settings.augment.independent_probability:
+            return Example([Target(*crop, (i,), (i,)) for i, crop in enumerate(crops)])
+        targets = []
+        for source in range(len(crops)):
+            song, start_s = self.crops.draw(rng, source)
+            gain = self.level / self._levels[song.base]
+            targets.append(Target(song, start_s, (source,), (source,), gain))
+        return Example(targets)
 
 
 @dataclass(frozen=True)
@@ -30,11 +95,16 @@ class Material:
 
     @property
     def sources(self) -> tuple[str, ...]:
-        """The labelled songs', or with no such song the teacher's."""
+        """The labelled songs' sources, or with no such song the teacher's."""
         return (self.labelled[0] if self.labelled else self.pseudo[0].song).source_names
 
 
 class Sampler:
+    """Chooses the supervised and the remixed examples of each step, and reads none of them.
+
+    `span_s` is the most of a pseudo-labelled track that one example reads.
+    """
+
     def __init__(
         self,
         material: Material,
@@ -42,7 +112,6 @@ class Sampler:
         settings: SeparatorSettings,
         span_s: Seconds,
     ) -> None:
-        """`span_s` is the most of a pseudo-labelled track that one example reads."""
         self._settings, self._sources = settings, tuple(sources)
         self._labelled = LabelledSongs(material.labelled, settings) if material.labelled else None
         self._pseudo = None
@@ -62,7 +131,7 @@ class Sampler:
         """Examples in one epoch."""
 
     def supervised(self, step: int, share: range) -> list[Example]:
-        """Labelled stems, a teacher's, or some of each."""
+        """Choose a step's supervised examples, of labelled stems, a teacher's, or some of each."""
         seed, examples = self._settings.seed, []
         labelled = self._labelled.examples(step, share) if self._labelled else [None] * len(share)
         for index, example in zip(share, labelled, strict=True):
@@ -73,17 +142,17 @@ class Sampler:
         return examples
 
     def remixed(self, source: str, rng: np.random.Generator) -> Example:
-        """An excerpt m of D_i as the sum of the other sources, and a labelled s_i, if any."""
-        remix, index = self._settings.remix, self._sources.index(source)
+        """Draw an excerpt m of D_i as the sum of the other sources, and a labelled s_i to add."""
+        index = self._sources.index(source)
         others = tuple(other for other in range(len(self._sources)) if other != index)
-        n_samples = to_samples(remix.excerpt_s)
+        n_samples = to_samples(self._settings.remix.excerpt_s)
         targets = [Target(*self._pools[source].draw(n_samples, rng), (0,), others)]
         if self._labelled:
-            added = self._labelled.audible(index, n_samples, rng)
-            targets.append(replace(added, gain=10 ** (remix.gain_db / 20)))
+            targets.append(self._labelled.audible(index, n_samples, rng))
         return Example(targets)
 
     def _muted(self, example: Example, rng: np.random.Generator) -> Example:
+        """Mute each target by `mute_probability`, but never all, nor those of an intact example."""
         muted = rng.random(len(example.targets)) < self._settings.augment.mute_probability
         if example.intact or muted.all():
             return example

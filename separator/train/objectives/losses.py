@@ -1,14 +1,103 @@
-"""The supervised loss, with the further terms of the WaveNet thesis."""
+"""The supervised loss, and the distances that it can use.
 
-from collections.abc import Sequence
+A distance takes an estimate and a target of (..., channels, samples), and gives (...).
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import product
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from datasets_catalog.base.errors import UsageError, did_you_mean
-from separator.models.settings import LossSettings
-from separator.train.objectives.distances import distance_of
+from separator.models.settings import DistanceName, LossSettings
+
+Distance = Callable[[Tensor, Tensor], Tensor]
+
+_RMSE_N_FFT, _RMSE_HOP = 4096, 1024
+_WINDOWS, _SHORTEST_FFT, _HOP = (4096, 2048, 1024, 512, 256), 2048, 147
+_TINY = 1e-20
+_ERROR_FLOOR = 1e-6  # of the mixture's energy: the square root has no slope at zero
+_QUIETEST_POWER = 1e-10
+
+
+class _MeanAbsolute(torch.autograd.Function):
+    """The mean absolute error, with a backward pass that keeps only the error's sign."""
+
+    @staticmethod
+    def forward(ctx: Any, estimate: Tensor, target: Tensor) -> Tensor:
+        error = estimate - target
+        ctx.save_for_backward(error.sign())
+        return error.abs_().mean((-2, -1))
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
+        (sign,) = ctx.saved_tensors
+        slope = sign * (gradient / sign.shape[-2:].numel())[..., None, None]
+        return slope, -slope if ctx.needs_input_grad[1] else None
+
+
+def mean_absolute_error(estimate: Tensor, target: Tensor) -> Tensor:
+    """Give the L1 distance, in fewer passes over the audio than `F.l1_loss` makes."""
+    return _MeanAbsolute.apply(estimate, target)
+
+
+def mean_squared_error(estimate: Tensor, target: Tensor) -> Tensor:
+    return (estimate - target).square().mean((-2, -1))
+
+
+def spectral_rmse(estimate: Tensor, target: Tensor) -> Tensor:
+    """Give SCNet's loss: the RMS error of a complex spectrogram's real and imaginary parts."""
+    window = torch.full((_RMSE_N_FFT,), _RMSE_N_FFT**-0.5, device=estimate.device)
+    error = _spectrogram(estimate - target, _RMSE_N_FFT, _RMSE_HOP, window)
+    return torch.view_as_real(error).square().mean((-4, -3, -2, -1)).clamp(min=_TINY).sqrt()
+
+
+def multi_resolution_error(estimate: Tensor, target: Tensor) -> Tensor:
+    """Give the RoFormers' term: the mean modulus of the spectrogram's error, over five windows."""
+    error, terms = estimate - target, []
+    for size in _WINDOWS:
+        window = torch.hann_window(size, device=error.device)
+        spectrogram = _spectrogram(error, max(size, _SHORTEST_FFT), _HOP, window)
+        terms.append(spectrogram.abs().mean((-3, -2, -1)))
+    return torch.stack(terms).sum(0)
+
+
+def _spectrogram(audio: Tensor, n_fft: int, hop: int, window: Tensor) -> Tensor:
+    """Compute the STFT as (..., bins, frames). It is linear, so that of an error serves for two."""
+    rows = audio.reshape(-1, audio.shape[-1])
+    spectra = torch.stft(rows, n_fft, hop, len(window), window, return_complex=True)
+    return spectra.unflatten(0, audio.shape[:-1])
+
+
+def relative_norm(estimate: Tensor, target: Tensor, mixture: Tensor) -> Tensor:
+    """Give the band masker's loss, ‖ŝ - s‖₂ / ‖mixture‖₂, for a (batch, channels, samples) mix."""
+    error = (estimate - target).square().sum((-2, -1))
+    energy = mixture.square().sum((1, 2)).clamp(min=_QUIETEST_POWER * mixture.shape[1:].numel())
+    return norm_ratio(error, energy.view(-1, *[1] * (error.ndim - 1)))
+
+
+def norm_ratio(error_energy: Tensor, mixture_energy: Tensor) -> Tensor:
+    """Give the error's norm over the mixture's, from their energies.
+
+    Unlike a square, a norm keeps its slope near zero, and drives an absent source to silence.
+    """
+    return (error_energy / mixture_energy + _ERROR_FLOOR).sqrt()
+
+
+def distance_of(name: DistanceName, stft_weight: float, mixture: Tensor) -> Distance:
+    """Give the distance of that name, plus `stft_weight` times `multi_resolution_error`."""
+    distances: dict[str, Distance] = {
+        "l1": mean_absolute_error,
+        "mse": mean_squared_error,
+        "spectral_rmse": spectral_rmse,
+        "relative_norm": partial(relative_norm, mixture=mixture),
+    }
+    if not stft_weight:
+        return distances[name]
+    return lambda *pair: distances[name](*pair) + stft_weight * multi_resolution_error(*pair)
 
 
 def summed_by_group(outputs: Tensor, groups: Tensor) -> Tensor:
@@ -26,7 +115,7 @@ def reconstruction_losses(
     settings: LossSettings,
     sources: Sequence[str],
 ) -> Tensor:
-    """(batch,) in float32, from estimates and targets of (batch, sources, channels, samples).
+    """Give each example's supervised loss in float32, from (batch, sources, channels, samples).
 
     With d the distance between two waveforms, and j over the J sources not ignored:
 
@@ -49,7 +138,7 @@ def reconstruction_losses(
 
 
 def _scored_sources(settings: LossSettings, sources: Sequence[str]) -> list[int]:
-    """The indices of the sources with a term of their own, if the settings suit these sources."""
+    """List the sources with a term of their own, and refuse settings that do not suit them."""
     for name in settings.ignore:
         if name not in sources:
             raise UsageError(

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from separator.train.objectives.distances import Distance, mean_absolute_error
+from separator.train.objectives.losses import Distance, mean_absolute_error
 
 
 def remix_loss(

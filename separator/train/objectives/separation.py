@@ -10,49 +10,79 @@ from torch import Tensor, nn
 from datasets_catalog.base.units import to_samples
 from separator.inference.separator import separate_array
 from separator.metrics.scoring import score_track
+from separator.models.band_masker.network import BandMasker
 from separator.models.base import SeparationModel
 from separator.models.settings import LossSettings
 from separator.settings import SeparatorSettings
-from separator.train.data.bands import Bands
-from separator.train.data.batches import Batches
-from separator.train.data.examples import SongOfStems
+from separator.train.data.batches import Bands, Batches, Waveforms, finished_targets
+from separator.train.data.examples import SongOfStems, Stream
 from separator.train.data.sampler import Material
-from separator.train.data.streams import Stream
-from separator.train.data.waveforms import Waveforms, finished_targets
-from separator.train.objectives.bands import BandTraining, band_distances, suits_bands
-from separator.train.objectives.distances import distance_of
-from separator.train.objectives.losses import reconstruction_losses, summed_by_group
+from separator.train.objectives.losses import (
+    distance_of,
+    norm_ratio,
+    reconstruction_losses,
+    summed_by_group,
+)
 from separator.train.objectives.remix_loss import remix_loss
-from tacet_training.objective import MAIN, Dropping, Update, Validation
+from tacet_training.objective import MAIN, Objective, Update, Validation
 
 SUPERVISED = "supervised"
 REMIX = "remix"
 _CLIP_S = 8.0
 
 
-class SeparatorObjective:
+def suits_bands(model: SeparationModel, loss: LossSettings) -> bool:
+    """Say whether this loss can be taken on band sums. Any other is taken on waveforms."""
+    is_plain = isinstance(model.network, BandMasker) and model.settings.downsample == 1
+    return is_plain and loss == LossSettings(distance="relative_norm")
+
+
+class BandTraining(nn.Module):
+    """A band masker that takes features or waveforms through one `forward`, as DDP needs."""
+
+    def __init__(self, model: SeparationModel) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, inputs: Tensor, are_features: bool = False) -> Tensor:
+        """Give masks for features, or else estimates for a mixture."""
+        assert isinstance(self.model.network, BandMasker)
+        outputs: Tensor = (self.model.network.masks if are_features else self.model)(inputs)
+        return outputs
+
+
+def band_distances(masks: Tensor, batch: Mapping[str, Tensor]) -> Tensor:
+    """Give the `relative_norm` of what each mask would separate, as (batch, sources)."""
+    power, products = batch["power"], batch["products"]
+    error = (masks * (masks * power[:, None] - 2 * products)).sum((2, 3, 4)) + batch["energy"]
+    return norm_ratio(error.clamp(min=0), power.sum((1, 2, 3)).clamp(min=1e-6)[:, None])
+
+
+class SeparatorObjective(Objective):
+    """The separator's task: a supervised batch at each step, and now and then a remix step."""
+
+    optimizers = (MAIN, REMIX)
+
     def __init__(
         self,
         model: SeparationModel,
         material: Material,
         valid: Sequence[SongOfStems],
         settings: SeparatorSettings,
-        teacher: nn.Module | None = None,
     ) -> None:
-        """`teacher` replaces the averaged weights in the remix step."""
-        self._valid, self._settings, self._teacher = valid, settings, teacher
+        self._valid, self._settings = valid, settings
         self._sources, self._is_student = material.sources, bool(material.pseudo)
         self._remix_loss = _remix_loss_settings(settings)
-        on_bands = suits_bands(model, settings.loss)
-        remixes_bands = suits_bands(model, self._remix_loss) and settings.remix.teacher == "none"
-        forms = (Bands if on_bands else Waveforms), (Bands if remixes_bands else Waveforms)
+        forms = [
+            Bands if suits_bands(model, loss) else Waveforms
+            for loss in (settings.loss, self._remix_loss)
+        ]
         self._batches = Batches(material, self._sources, settings, *forms)
-        self.trained: nn.Module = BandTraining(model) if on_bands or remixes_bands else model
+        self.trained: nn.Module = BandTraining(model) if Bands in forms else model
         """`model`, as the loop must be given it."""
         self.remixed_sources = self._batches.sampler.remixed_sources
         self.n_crops = self._batches.sampler.n_crops
         self.n_validation_songs = len(valid)
-        self.optimizers: Sequence[str] = [MAIN, REMIX]
 
     def updates(self, step: int, share: range) -> list[Update]:
         updates = [self.supervised(step, share)]
@@ -61,26 +91,31 @@ class SeparatorObjective:
             updates.append(self.remixed(str(coin.choice(self.remixed_sources)), step, share))
         return updates
 
+    def each_update(self, step: int, share: range) -> list[Update]:
+        remixed = [self.remixed(source, step, share) for source in self.remixed_sources[:1]]
+        return [self.supervised(step, share), *remixed]
+
     def supervised(self, step: int, share: range) -> Update:
-        batch, drop_share = self._batches.supervised(step, share), self._settings.student.drop_share
-        drops = self._is_student and drop_share > 0
-        dropping = Dropping(drop_share, batch["taught"].tolist()) if drops else None
-        return Update(SUPERVISED, batch, dropping=dropping)
+        """Load the supervised update of a step."""
+        return Update(SUPERVISED, self._batches.supervised(step, share))
 
     def remixed(self, source: str, step: int, share: range) -> Update:
+        """Load a remix step on excerpts in which `source` is silent."""
         remix, batch = self._settings.remix, self._batches.remixed(source, step, share)
         optimizer = REMIX if remix.own_optimizer else MAIN
-        return Update(f"{REMIX}/{source}", batch, optimizer, remix.rate_factor)
+        return Update(f"{REMIX}/{source}", batch, optimizer, remix.rate_factor, remix.probability)
 
-    def loss(self, model: nn.Module, averaged: nn.Module | None, update: Update) -> Tensor:
+    def loss(self, model: nn.Module, update: Update) -> Tensor:
         if update.name == SUPERVISED:
             return self._supervised_losses(model, update.batch)
         source = self._sources.index(update.name.removeprefix(f"{REMIX}/"))
-        loss = self._remix_step_loss(model, self._teacher or averaged, update.batch, source)
+        loss = self._remix_step_loss(model, update.batch, source)
         # A shared Adam needs both losses on one scale, and the supervised one is a mean of sources.
         return loss if self._settings.remix.own_optimizer else loss / len(self._sources)
 
     def _supervised_losses(self, model: nn.Module, batch: Mapping[str, Tensor]) -> Tensor:
+        """Give each example's loss. Sources that are known only as a sum are judged as one."""
+
         def grouped(outputs: Tensor) -> Tensor:
             return summed_by_group(outputs, batch["groups"]) if self._is_student else outputs
 
@@ -94,8 +129,9 @@ class SeparatorObjective:
         )
 
     def _remix_step_loss(
-        self, model: nn.Module, teacher: nn.Module | None, batch: Mapping[str, Tensor], source: int
+        self, model: nn.Module, batch: Mapping[str, Tensor], source: int
     ) -> Tensor:
+        """Give the paper's remix loss, for excerpts to which the source of this index is added."""
         remix, rest = self._settings.remix, int(source == 0)  # the first of the other sources
         if "features" in batch:
             masks = summed_by_group(model(batch["features"], are_features=True), batch["groups"])
@@ -105,17 +141,10 @@ class SeparatorObjective:
         added, excerpts = targets[:, source], targets[:, rest]
         estimates = model(mixture := excerpts + added)
         distance = distance_of(self._remix_loss.distance, self._remix_loss.stft_weight, mixture)
-        loss = remix_loss(estimates, added, excerpts, source, remix.rest_weight, distance)
-        if remix.teacher == "none":
-            return loss
-        from separator.train.experimental.remix_teacher import teacher_loss
-
-        assert teacher is not None
-        with torch.no_grad():
-            taught = teacher(excerpts)
-        return loss + teacher_loss(estimates, taught, source, distance)
+        return remix_loss(estimates, added, excerpts, source, remix.rest_weight, distance)
 
     def validate(self, model: nn.Module, song: int) -> Validation:
+        """Separate one validation song, and give its SDRs and a clip of each estimate."""
         model = model.model if isinstance(model, BandTraining) else model
         references = self._valid[song].sources()
         mixture = references.sum(axis=0)
@@ -132,7 +161,7 @@ class SeparatorObjective:
 
 
 def _remix_loss_settings(settings: SeparatorSettings) -> LossSettings:
-    """How the remix step compares two waveforms. The supervised loss's other terms are not its."""
+    """Give the distance of the remix step, without the supervised loss's further terms."""
     if settings.remix.distance != "same":
         return LossSettings(distance=settings.remix.distance)
     return LossSettings(distance=settings.loss.distance, stft_weight=settings.loss.stft_weight)

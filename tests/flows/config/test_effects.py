@@ -14,7 +14,7 @@ from tacet_demucs.flows.config.project import Project
 from tacet_demucs.flows.config.settings_input import nested
 from tacet_demucs.flows.config.store import read_choices
 from tacet_demucs.flows.config.trees import merged, value_at
-from tacet_demucs.flows.doctor.trainings import SongPool
+from tacet_demucs.flows.doctor.samples import SongPool
 from tacet_demucs.flows.experiments.runs import WITHOUT_EFFECT
 from tacet_demucs.flows.plan import stage_statuses
 
@@ -78,7 +78,8 @@ def choices_with(values):
 def outcome(choices, material):
     """What the trained model gives, and for how many steps it would be trained."""
     settings = choices.settings
-    _, objective, own = prepare(material, [], settings.separator, settings.compute)
+    own = settings.separator
+    _, objective = prepare(material, [], own)
     learner = Learner(objective.trained, objective, own, settings.compute)
     for step in range(2):
         for update in objective.updates(step, range(own.batch_size)):

@@ -36,7 +36,7 @@ def test_a_first_command_that_fails_leaves_the_workspace(tmp_path, songs, monkey
         (tmp_path / "ws/notes.txt").write_text("mine")
         raise error
 
-    monkeypatch.setattr("silence_detector.train.trainer.train_detector", fail)
+    monkeypatch.setattr("silence_detector.trainer.train_detector", fail)
     with pytest.raises(type(error)):
         tacet("train-detector", tmp_path / "ws", "--preset=demo", "--musdb", songs / "musdb")
     assert (tmp_path / "ws/notes.txt").read_text() == "mine"

@@ -1,0 +1,271 @@
+"""Each architecture's own settings. The defaults are the size in its paper."""
+
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import (
+    Field,
+    JsonValue,
+    PositiveInt,
+    field_validator,
+    model_validator,  # TEMP
+)
+
+from datasets_catalog.base.settings_group import SettingsGroup
+from datasets_catalog.base.units import Seconds
+
+
+class ArchitectureSettings(SettingsGroup):
+    """The base of an architecture's settings, which names its network and its small size."""
+
+    network: ClassVar[str]
+    """Its `package.module:Class`, which is given these settings and the sources' names.
+
+    It is named and not imported, because commands read settings long before they need torch.
+    """
+    small: ClassVar[dict[str, Any]] = {}
+    """The changes that give a size that a CPU can train."""
+
+
+class DemucsSettings(ArchitectureSettings):
+    """The size and the ablations of the Demucs of 2019."""
+
+    network = "separator.models.demucs:Demucs"
+    small: ClassVar = {"channels": 16, "depth": 4, "lstm_layers": 1}
+
+    channels: int = Field(48, ge=1)
+    """Channels of the first encoder layer. Each further layer doubles them."""
+    depth: int = Field(6, ge=1, le=10)
+    """Encoder layers. Each divides the rate by 4."""
+    glu: bool = True
+    """Gated linear units; false puts ReLU in their place."""
+    lstm_layers: int = Field(2, ge=0, le=16)
+    """Layers of the BiLSTM; 0 leaves it out."""
+    rescale: float = Field(0.1, ge=0)
+    """The reference scale of weight rescaling; 0 turns it off."""
+
+
+class DemucsV2Settings(DemucsSettings):
+    """The size and the ablations of the second paper's Demucs."""
+
+    network = "separator.models.demucs:DemucsV2"
+
+    channels: int = Field(100, ge=1)
+    """Channels of the first encoder layer. Each further layer doubles them."""
+
+
+class ConvTasNetSettings(ArchitectureSettings):
+    """The size of Conv-TasNet, as adapted to stereo music."""
+
+    network = "separator.models.conv_tasnet:ConvTasNet"
+    small: ClassVar = {
+        "channels": 64,
+        "stride": 32,
+        "bottleneck_channels": 32,
+        "hidden_channels": 64,
+        "blocks": 7,
+        "stacks": 1,
+    }
+
+    channels: int = Field(256, ge=1)
+    """Channels of the learned representation that is masked."""
+    stride: int = Field(10, ge=1)
+    """Samples between its frames. The encoder's kernel is twice as long."""
+    bottleneck_channels: int = Field(256, ge=1)
+    """Channels between blocks."""
+    hidden_channels: int = Field(512, ge=1)
+    """Channels inside a block."""
+    blocks: int = Field(10, ge=1, le=16)
+    """Blocks in a stack. The dilation doubles at each."""
+    stacks: int = Field(4, ge=1, le=32)
+    """How many times those blocks are repeated."""
+    segment_s: Seconds = Field(8.0, gt=0)
+    """The longest chunk to separate at once, since normalisation spans the whole input."""
+
+
+class WaveUNetSettings(ArchitectureSettings):
+    """The size of Wave-U-Net, and its paper's variants."""
+
+    network = "separator.models.wave_u_net:WaveUNet"
+    small: ClassVar = {"channels": 4, "depth": 8}
+
+    channels: int = Field(24, ge=1)
+    """Channels of the first level. Each further level adds as many."""
+    depth: int = Field(12, ge=1, le=16)
+    """Levels. Each halves the rate."""
+    down_kernel: int = Field(15, ge=1)
+    """The kernel size on the way down; odd."""
+    up_kernel: int = Field(5, ge=1)
+    """The kernel size on the way up; odd."""
+    upsampling: Literal["linear", "learned"] = "linear"
+    """How a step is interpolated between its neighbours."""
+    context: bool = True
+    """Read a longer input, and pad no convolution."""
+    difference_output: bool = True
+    """The last source is the mixture minus the others."""
+    rescale: float = Field(0.0, ge=0)
+    """The reference scale of Demucs's weight rescaling, which steadies a high learning rate."""
+
+    @field_validator("down_kernel", "up_kernel")
+    @classmethod
+    def _odd(cls, size: int) -> int:
+        if size % 2 == 0:
+            raise ValueError(f"a kernel needs a centre, so its size must be odd, not {size}")
+        return size
+
+
+class WaveNetSettings(ArchitectureSettings):
+    """The size of the non-causal WaveNet."""
+
+    network = "separator.models.wavenet:WaveNet"
+    small: ClassVar = {
+        "channels": 8,
+        "layers": 8,
+        "stacks": 1,
+        "final_channels": (16, 8),
+        "target_field": 44_100,
+    }
+
+    channels: int = Field(128, ge=1)
+    """Channels of the residual and skip connections."""
+    layers: int = Field(10, ge=1, le=16)
+    """Layers in a stack. The dilation doubles at each."""
+    stacks: int = Field(3, ge=1, le=32)
+    """How many times those layers are repeated."""
+    final_channels: tuple[PositiveInt, PositiveInt] = (2048, 256)
+    """Channels of the two convolutions after the sum of the skips."""
+    target_field: int = Field(1601, ge=1)
+    """Samples predicted in one pass. More is faster and takes more memory, for the same result."""
+
+
+class BandMaskerSettings(ArchitectureSettings):
+    """The size of the band masker, a U-Net over bands of the spectrogram that a CPU can train."""
+
+    network = "separator.models.band_masker.network:BandMasker"
+
+    channels: tuple[Annotated[int, Field(ge=2)], ...] = Field(
+        (16, 32, 48, 64), min_length=3, max_length=5
+    )
+    """Channels of each level. Each further level has half as many bands."""
+    layers: int = Field(1, ge=1, le=16)
+    """Pairs of BiLSTMs at the lowest level, one along frequency and one along time."""
+
+
+class WrappedSettings(ArchitectureSettings):
+    """The settings of a network that comes from another package."""
+
+    segment_s: Seconds = Field(10.0, gt=0)
+    """The longest chunk to separate at once. Keep it near the length of the training examples."""
+    options: dict[str, JsonValue] = Field(default_factory=dict)
+    """Keyword arguments of the package's class. Those left out have the paper's values."""
+
+    @model_validator(mode="before")  # TEMP
+    @classmethod
+    def _old(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        n_fft, hop = (
+            ("nfft", "hop_size") if "SCNet" in cls.__name__ else ("stft_n_fft", "stft_hop_length")
+        )
+        new = {key: [key] for key in ("channels", "dim", "depth", "heads", "dim_head")}
+        new |= {"layers": ["num_dplayer"], "n_fft": [n_fft], "hop": [hop], "recompute": []}
+        new |= {
+            "dropout": ["attn_dropout", "ff_dropout"],
+            "bands": ["num_bands"],
+            "band_bins": ["freqs_per_bands"],
+        }
+        old = {
+            k: list(v) if isinstance(v, tuple) else v
+            for k, v in values.items()
+            if k in new and k not in cls.model_fields
+        }
+        options = {name: value for key, value in old.items() for name in new[key]}
+        return {k: v for k, v in values.items() if k not in old} | {
+            "options": options | values.get("options", {})
+        }
+
+
+class HTDemucsSettings(WrappedSettings):
+    """Hybrid Transformer Demucs: `HTDemucs` of the `demucs` package."""
+
+    network = "separator.models.wrapped:HTDemucs"
+    small: ClassVar = {"segment_s": 4.0, "options": {"channels": 8, "t_layers": 2, "t_heads": 2}}
+
+
+class HybridDemucsSettings(WrappedSettings):
+    """Hybrid Demucs: `HDemucs` of the `demucs` package."""
+
+    network = "separator.models.wrapped:HybridDemucs"
+    small: ClassVar = {"options": {"channels": 4}}
+
+    segment_s: Seconds = Field(40.0, gt=0)
+    """The longest chunk to separate at once."""
+
+
+class DemucsV3Settings(HybridDemucsSettings):
+    """The waveform model of the `mdx` bags: `Demucs` of the `demucs` package."""
+
+    network = "separator.models.wrapped:DemucsV3"
+
+
+class SCNetSettings(WrappedSettings):
+    """SCNet, the sparse compression network, from the `pymss-core` package."""
+
+    network = "separator.models.wrapped:SCNet"
+    small: ClassVar = {
+        "channels": (8, 16, 24),
+        "segment_s": 2.0,
+        "options": {"num_dplayer": 2, "hop_size": 2048, "conv_depths": [1, 1, 1]},
+    }
+
+    channels: tuple[PositiveInt, ...] = Field((32, 64, 128), min_length=1, max_length=8)
+    """Channels of each encoder block. SCNet-large has 64, 128 and 256."""
+    segment_s: Seconds = Field(11.0, gt=0)
+    """The longest chunk to separate at once. Keep it near the length of the training examples."""
+
+
+_SMALL_ROFORMER = {
+    "dim": 32,
+    "depth": 2,
+    "heads": 2,
+    "dim_head": 16,
+    "attn_dropout": 0.0,
+    "ff_dropout": 0.0,
+    "stft_hop_length": 1024,
+    "mlp_expansion_factor": 1,
+}
+_SMALL_BANDS = [4, 4, 4, 6, 8, 10, 12, 16, 24, 32, 48, 64, 96, 128, 192, 377]
+
+
+class BSRoFormerSettings(WrappedSettings):
+    """BS-RoFormer, the band-split transformer with rotary positions, from `pymss-core`."""
+
+    network = "separator.models.wrapped:BSRoFormer"
+    small: ClassVar = {
+        "segment_s": 2.0,
+        "options": _SMALL_ROFORMER | {"freqs_per_bands": _SMALL_BANDS},
+    }
+
+    segment_s: Seconds = Field(8.0, gt=0)
+    """The longest chunk to separate at once. Keep it near the length of the training examples."""
+
+
+class MelRoFormerSettings(BSRoFormerSettings):
+    """Mel-RoFormer: BS-RoFormer with overlapping bands on the mel scale."""
+
+    network = "separator.models.wrapped:MelRoFormer"
+    small: ClassVar = {"segment_s": 2.0, "options": _SMALL_ROFORMER | {"num_bands": 20}}
+
+
+class Mdx23cSettings(WrappedSettings):
+    """MDX23C, the TFC-TDF U-Net, as a checkpoint's YAML gives it. `options` is its `model`."""
+
+    network = "separator.models.wrapped:Mdx23c"
+
+    n_fft: int = Field(ge=64, le=65_536, multiple_of=2)
+    """Samples in a window of the spectrogram."""
+    hop_length: int = Field(ge=1)
+    """Samples between windows."""
+    dim_f: int = Field(ge=1)
+    """The lowest bins, which alone are separated."""
+    segment_s: Seconds = Field(6.0, gt=0)
+    """The longest chunk to separate at once."""

@@ -1,1 +1,0 @@
-"""SCNet, the RoFormers and MDX23C, from the optional `pymss-core` package."""

@@ -1,1 +1,0 @@
-"""The detector's examples, loss and training."""

@@ -1,0 +1,181 @@
+"""Train the detector on labelled songs: its examples, their augmentation and its loss."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+import scipy.fft
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from datasets_catalog.audio.volume import (
+    HOP_S,
+    HOP_SAMPLES,
+    hop_power,
+    relative_volume,
+    silence_labels,
+    window_power,
+)
+from datasets_catalog.base.errors import UsageError
+from datasets_catalog.base.units import ANALYSIS_RATE, Audio, Decibels, to_samples
+from datasets_catalog.base.workspace import MODEL_FILE
+from datasets_catalog.calibration.evidence import song_evidence
+from datasets_catalog.labelled.crops import Crop, CropSampler
+from datasets_catalog.labelled.song_cache import CachedSong
+from silence_detector.detector import Detector
+from silence_detector.miner import LoadedDetector
+from silence_detector.settings import DetectorSettings
+from tacet_training.loop import fit
+from tacet_training.objective import Objective, Update, Validation
+from tacet_training.ranks import Ranks
+from tacet_training.settings import ComputeSettings
+
+_EQUALIZER_HZ = np.geomspace(50, 8000, 8)
+_FADE_SAMPLES = 320
+_SWAP_CHANCE, _LAYER_CHANCE, _MUTE_CHANCE, _GATE_CHANCE = 0.6, 0.2, 0.3, 0.15
+_GAIN_DB, _EQUALIZER_DB, _SPEED_SEMITONES = 10.0, 10.0, 6.0
+
+
+def augmented_sources(
+    crop: Crop, n_samples: int, sampler: CropSampler, rng: np.random.Generator
+) -> Audio:
+    """Make random (sources, n_samples) at 16 kHz from a crop, so that few songs give many mixtures.
+
+    Each source may be muted, replaced by another song's, doubled by one, or cut off part of the
+    way. Each take gets a random speed, equaliser and gain.
+    """
+
+    def speed() -> float:
+        return 2 ** (rng.uniform(-1, 1) * _SPEED_SEMITONES / 12)
+
+    n_sources = len(crop[0].source_names)
+    sources = np.zeros((n_sources, n_samples), np.float32)
+    muted = rng.random(n_sources) < _MUTE_CHANCE
+    muted[rng.integers(n_sources)] &= not muted.all()
+    own_speed = speed()  # one song's sources stay in tune and in time
+    for index in np.flatnonzero(~muted).tolist():
+        takes = [(crop, own_speed)]
+        if rng.random() < _SWAP_CHANCE:
+            takes = [(sampler.draw(rng, audible=index), speed())]
+        if rng.random() < _LAYER_CHANCE:
+            takes.append((sampler.draw(rng, audible=index), speed()))
+        for (song, start_s), pace in takes:
+            length = 64 * scipy.fft.next_fast_len(round(n_samples * pace / 64), real=True)
+            audio = song.analysis_source(index, to_samples(start_s, ANALYSIS_RATE), length)
+            if audio.any():
+                audio = stretch_and_equalize(audio, n_samples, _EQUALIZER_DB, rng)
+                sources[index] += audio * 10 ** (rng.uniform(-1, 1) * _GAIN_DB / 20)
+        if rng.random() < _GATE_CHANCE:
+            sources[index] *= gate(n_samples, rng)
+    return sources
+
+
+def stretch_and_equalize(
+    audio: Audio, n_samples: int, range_db: Decibels, rng: np.random.Generator
+) -> Audio:
+    """Resample `audio` to `n_samples` and colour it at random, in one pass through its spectrum."""
+    spectrum = scipy.fft.rfft(audio)[: n_samples // 2 + 1]
+    gains = 10 ** (rng.uniform(-range_db, range_db, len(_EQUALIZER_HZ)) / 20)
+    curve = np.interp(np.arange(len(spectrum)), _EQUALIZER_HZ * n_samples / ANALYSIS_RATE, gains)
+    return scipy.fft.irfft(spectrum * curve.astype(np.float32), n_samples) * n_samples / len(audio)
+
+
+def gate(n_samples: int, rng: np.random.Generator) -> Audio:
+    """Draw a gain for each sample, which opens or closes at a random moment."""
+    ramp = (np.arange(n_samples, dtype=np.float32) - int(rng.integers(n_samples))) / _FADE_SAMPLES
+    return np.clip(ramp if rng.random() < 0.5 else -ramp, 0, 1)
+
+
+def detection_loss(logits: Tensor, labels: Tensor) -> Tensor:
+    """Give the sum over sources of binary cross-entropy. Both are (batch, sources, windows).
+
+    A window whose label is NaN, because its mixture is silent, adds nothing.
+    """
+    known = (~labels.isnan()).float()
+    losses = F.binary_cross_entropy_with_logits(
+        logits.float(), labels.nan_to_num(), weight=known, reduction="none"
+    )
+    return losses.sum(dim=1).mean()
+
+
+class DetectorObjective(Objective):
+    """The detector's task: to say, for each window of a mixture, which sources are silent."""
+
+    def __init__(
+        self, train: Sequence[CachedSong], valid: Sequence[CachedSong], settings: DetectorSettings
+    ) -> None:
+        self._settings, self._valid = settings, valid
+        self._n_samples = round(settings.extract_s / HOP_S) * HOP_SAMPLES
+        self._sampler = CropSampler(
+            train, settings.extract_s, settings.loop.stride_s, settings.length_exponent
+        )
+        self.n_crops = len(self._sampler)
+        self.n_validation_songs = len(valid)
+
+    def updates(self, step: int, share: range) -> list[Update]:
+        """Load a step's mixtures, with labels that are taken from the sources as changed."""
+        settings = self._settings
+        crops = self._sampler.batch(step, settings.batch_size, settings.seed)
+        mixtures, labels = [], []
+        for example in share:
+            rng = np.random.default_rng([settings.seed, step, example])
+            sources = self._sources(crops[example], rng)
+            mixtures.append(sources.sum(axis=0))
+            powers = (window_power(hop_power(audio)) for audio in (sources, mixtures[-1]))
+            volume_db = relative_volume(*powers)
+            labels.append(silence_labels(volume_db, settings.silence_db, settings.softness_db))
+        fields = {"mixtures": mixtures, "labels": labels}
+        batch = {name: torch.from_numpy(np.array(x, np.float32)) for name, x in fields.items()}
+        return [Update("detection", batch)]
+
+    def _sources(self, crop: Crop, rng: np.random.Generator) -> Audio:
+        """Read one example's (sources, samples) at 16 kHz, augmented if the settings say so."""
+        if self._settings.augment:
+            return augmented_sources(crop, self._n_samples, self._sampler, rng)
+        song, start = crop[0], to_samples(crop[1], ANALYSIS_RATE)
+        indices = range(len(song.source_names))
+        return np.stack([song.analysis_source(i, start, self._n_samples) for i in indices])
+
+    def loss(self, model: nn.Module, update: Update) -> Tensor:
+        return detection_loss(model(update.batch["mixtures"]), update.batch["labels"])
+
+    def validate(self, model: nn.Module, song: int) -> Validation:
+        """Give each source's cross-entropy and accuracy over one whole validation song."""
+        figures: dict[str, float] = {}
+        total = 0.0
+        detector = cast(Detector, model)
+        evidence = song_evidence(LoadedDetector(detector), detector.sources, self._valid[song])
+        for source, heard in evidence.items():
+            known = ~np.isnan(heard.volume_db)
+            if not known.any():
+                return Validation({})
+            silent = heard.volume_db[known] < self._settings.silence_db
+            right = np.where(silent, heard.probability[known], 1 - heard.probability[known])
+            loss = float(-np.log(right.clip(min=1e-7)).mean())
+            figures |= {f"loss/{source}": loss, f"accuracy/{source}": float(np.mean(right > 0.5))}
+            total += loss
+        return Validation({"score": -total, **dict(sorted(figures.items()))})
+
+
+def train_detector(
+    train: Sequence[CachedSong],
+    valid: Sequence[CachedSong],
+    settings: DetectorSettings,
+    compute: ComputeSettings,
+    folder: Path,
+    fingerprint: str,
+) -> dict[str, Any]:
+    """Train a detector into `folder`/model.safetensors, and give the figures of its training."""
+    if settings.network == "masking":
+        raise UsageError("The masking network cannot be trained: set detector.network=compact.")
+    torch.manual_seed(settings.seed)
+    detector = Detector(settings, train[0].source_names)
+    objective = DetectorObjective(train, valid, settings)
+    outcome = fit(detector, objective, settings.loop, compute, folder, fingerprint)
+    if Ranks.current().is_first:
+        # No times go in: the file's content is the detector's identity.
+        songs = [song.name for song in train]
+        detector.save(folder / MODEL_FILE, {"settings": settings.model_dump(), "songs": songs})
+    return outcome.summary()
