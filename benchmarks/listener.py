@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.special import expit
-from tacet_demucs.flows.review.sample import Sample
 
 from benchmarks.common import print_table
-from datasets_catalog.calibration.answers import Answers
-from datasets_catalog.calibration.listening import heard_purity, raised_threshold
+from datasets_catalog.calibration.answers import Answers, heard_purity, raised_threshold
+from datasets_catalog.calibration.review import Sample
 
 PRECISION, THRESHOLD = 0.95, 0.5
 

@@ -12,18 +12,17 @@ from pathlib import Path
 
 import numpy as np
 from tacet_demucs.flows.config.settings import Settings
-from tacet_demucs.flows.models.scales import calibrated_source
+from tacet_demucs.flows.models.miners import choose_thresholds
 
 from benchmarks.common import add_scratch_and_settings, parser, print_table, settings_of
 from datasets_catalog.audio.volume import HOP_S
 from datasets_catalog.base.files import digest
 from datasets_catalog.base.memory import reuse_freed_memory
 from datasets_catalog.base.workspace import MODEL_FILE
-from datasets_catalog.calibration.evidence import Evidence
-from datasets_catalog.calibration.hearing import Hearing
-from datasets_catalog.calibration.intervals import share_over_groups
+from datasets_catalog.calibration.evidence import Evidence, EvidenceSet
 from datasets_catalog.ingest.miner import Miner
 from datasets_catalog.ingest.silent_runs import stretches
+from datasets_catalog.ingest.thresholds import share_over_groups
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import CachedSong, SongCache
 from datasets_catalog.labelled.songs import DEFAULT_SOURCES
@@ -63,11 +62,11 @@ def trained(kind: str, songs: Sequence[CachedSong], settings: Settings, scratch:
 
 def heard(
     miners: Sequence[Miner], songs: Sequence[CachedSong], mute: bool, scratch: Path
-) -> Hearing:
-    hearing = Hearing()
+) -> EvidenceSet:
+    evidence = EvidenceSet(scratch / "curves")
     for miner in miners:
-        hearing.add(miner, songs, [], mute, scratch / "curves")
-    return hearing
+        evidence.add(miner, songs, [], mute)
+    return evidence
 
 
 def judge(song: Evidence, threshold: float | None) -> tuple[int, int, float, float]:
@@ -143,14 +142,15 @@ def main() -> None:
             others = [song for song in songs if song not in held_out]
             miners = [trained(kind, others, settings, scratch) for kind in kinds]
             calibration = heard(miners, stem_set, settings.calibration.muted_stems, scratch)
+            thresholds = choose_thresholds(settings, miners, calibration, "the stem set")
             judged = {"": held_out, ", in vocal-clips": clips[fold :: args.folds]}
-            hearings = {where: heard(miners, some, True, scratch) for where, some in judged.items()}
+            by_set = {where: heard(miners, some, True, scratch) for where, some in judged.items()}
             for source in SOURCES:
                 if not (known := {m.identity: m.kind for m in miners if source in m.sources}):
                     continue
-                found = calibrated_source(settings, source, known, calibration)
-                for where, hearing in hearings.items():
-                    recorded, muted = hearing.agreed(source, list(known), found.offsets)
+                found = thresholds.sources[source]
+                for where, evidence in by_set.items():
+                    recorded, muted = evidence.agreed(source, list(known), found.offsets)
                     if recorded:
                         rows[recipe, source + where].add(recorded, muted, found.threshold)
     header = ["Miner", "Source", "Thresholds", "Excerpts", "Purity", "Coverage"]

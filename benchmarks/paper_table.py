@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from tacet_demucs.flows.config.settings import Settings
 from tacet_demucs.flows.experiments.comparison import Comparison
-from tacet_demucs.flows.models.scales import calibrated_source
+from tacet_demucs.flows.models.miners import choose_thresholds
 
 from benchmarks import mining
 from benchmarks.common import add_scratch_and_settings, parser, print_table, settings_of
@@ -28,7 +28,6 @@ from datasets_catalog.base.workspace import MODEL_FILE, Workspace
 from datasets_catalog.catalog.reader import Catalog
 from datasets_catalog.ingest.job import run_job
 from datasets_catalog.ingest.plan import make_plan
-from datasets_catalog.ingest.thresholds import Thresholds, joint_identity
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import CachedSong, SongCache
 from datasets_catalog.labelled.songs import DEFAULT_SOURCES
@@ -114,15 +113,8 @@ class Experiment:
     def mined(self, fold: int) -> Catalog:
         settings, scratch = self.settings, self.scratch
         miners = [mining.trained(k, self.few, settings, scratch) for k in (DETECTOR, SEPARATOR)]
-        hearing = mining.heard(miners, self.songs("stems"), True, scratch)
-        kinds = {miner.identity: miner.kind for miner in miners}
-        thresholds = Thresholds(
-            detector_id=joint_identity(list(kinds)),
-            rule=settings.calibration.rule,
-            calibrated_on="the stem set",
-            songs=hearing.names,
-            sources={s: calibrated_source(settings, s, kinds, hearing) for s in DEFAULT_SOURCES},
-        )
+        evidence = mining.heard(miners, self.songs("stems"), True, scratch)
+        thresholds = choose_thresholds(settings, miners, evidence, "the stem set")
         root, music = scratch / f"mined-{fold}", scratch / f"mixtures-{fold}"
         root.mkdir(exist_ok=True)
         for song in self.fold(fold):

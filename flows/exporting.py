@@ -20,7 +20,7 @@ from separator.loading.source_names import are_source_names, matching_sources, s
 from .config.configuration import open_workspace
 from .config.project import Project
 from .models.teachers import teacher_model
-from .report.provenance import provenance_of
+from .report.purity import provenance_of
 
 log = logging.getLogger(__name__)
 

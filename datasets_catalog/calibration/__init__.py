@@ -1,1 +1,1 @@
-"""Choosing a miner's thresholds on songs whose sources are known."""
+"""Choose thresholds on songs whose sources are known, and correct them by a listener's answers."""

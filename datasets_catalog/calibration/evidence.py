@@ -1,19 +1,20 @@
-"""What a miner said of a song, beside the truth."""
+"""Run miners on songs whose sources are known, and keep their curves beside the truth."""
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import xxhash
 from numpy.typing import NDArray
 from scipy.ndimage import grey_opening
 
+from datasets_catalog.audio.conditioning import audible
 from datasets_catalog.audio.decoding import read_standard
-from datasets_catalog.audio.infrasound import audible
 from datasets_catalog.audio.volume import (
     HOP_S,
     QUIET_DB,
@@ -23,14 +24,17 @@ from datasets_catalog.audio.volume import (
     relative_volume,
     window_power,
 )
-from datasets_catalog.base.files import printable
+from datasets_catalog.base.files import printable, replacing
 from datasets_catalog.base.progress import track
 from datasets_catalog.base.units import SAMPLE_RATE, Audio, Seconds, to_samples
-from datasets_catalog.ingest.miner import LoadedMiner, curves_of
+from datasets_catalog.ingest.miner import LoadedMiner, Miner, curves_of
 from datasets_catalog.ingest.silent_runs import silent_runs
+from datasets_catalog.ingest.thresholds import agreed_curve
 from datasets_catalog.labelled.song_cache import CachedSong
+from datasets_catalog.labelled.songs import REST_SOURCES
 from datasets_catalog.labelled.weak_labels import WeakLabel
-from datasets_catalog.unlabeled.decoded import DecodedTrack
+from datasets_catalog.unlabeled.track import DecodedTrack
+from datasets_catalog.workers.processes import Heartbeat
 
 _MUTED_S = 30
 """How much of a song is played with a stem muted. More would cost time, and add little."""
@@ -39,7 +43,7 @@ _PLAYS_SHARE = 0.01  # -20 dB
 
 @dataclass(frozen=True)
 class Evidence:
-    """One source of one song: P_i for each window, and the true power in each hop."""
+    """A miner's P_i for each window of one song, beside that source's true power in each hop."""
 
     song: str
     probability: Series
@@ -50,23 +54,23 @@ class Evidence:
 
     @cached_property
     def volume_db(self) -> Series:
+        """The source's true volume in each window, relative to the mixture; NaN if unknown."""
         return relative_volume(window_power(self.source_power), window_power(self.mixture_power))
 
     def runs(self, threshold: float, min_s: Seconds) -> NDArray[np.intp]:
+        """Give the first and last window of each silent run that extraction would find."""
         mixture_db = level_db(window_power(self.mixture_power))
         return silent_runs(self.probability, mixture_db, threshold, min_s)
 
     def as_mined(self, min_s: Seconds) -> "Evidence":
-        """Each window gets the highest threshold at which it lies in a run of `min_s`."""
-        sounding = np.where(
-            level_db(window_power(self.mixture_power)) >= QUIET_DB, self.probability, 0
-        )
+        """Lower each window's P_i to the highest threshold at which it lies in a run of `min_s`."""
+        is_sounding = level_db(window_power(self.mixture_power)) >= QUIET_DB
         length = math.ceil(min_s / HOP_S + 1)
-        opened = grey_opening(np.pad(sounding, length), length)[length:-length]
-        return replace(self, probability=opened)
+        padded = np.pad(np.where(is_sounding, self.probability, 0), length)
+        return replace(self, probability=grey_opening(padded, length)[length:-length])
 
     def excerpt_volumes(self, threshold: float, length_s: Seconds, stride_s: Seconds) -> Series:
-        """The relative volume of each excerpt that would be mined, where it is known."""
+        """Give the true relative volume of each excerpt that would be mined, where it is known."""
         length = length_s / HOP_S
         spans = [
             slice(round(start), round(start + length))
@@ -80,10 +84,57 @@ class Evidence:
         return volumes[~np.isnan(volumes)]
 
 
+_BySong = dict[Hashable, dict[tuple[str, str], Evidence]]
+"""Evidence by song, and then by the miner's identity and the source."""
+
+
+class EvidenceSet:
+    """The evidence of several miners on the same songs and weakly labelled files."""
+
+    def __init__(self, folder: Path, device: str = "auto") -> None:
+        """Start with no evidence. `folder` caches the curves, so no miner hears a song twice."""
+        self._folder, self._device = folder, device
+        self._recorded: _BySong = defaultdict(dict)
+        self._muted: _BySong = defaultdict(dict)
+
+    def add(
+        self, miner: Miner, songs: Sequence[CachedSong], labels: Sequence[WeakLabel], mute: bool
+    ) -> None:
+        """Run one more miner on them. With `mute`, it also hears each song without each stem."""
+        name, sources = miner.identity, miner.sources
+        cached = _CachedMiner(miner, self._folder / name, self._device)
+        for song in track(songs, "Listening to songs"):
+            for source, evidence in song_evidence(cached, sources, song).items():
+                self._recorded[song.name, song.base][name, source] = evidence
+            for source, evidence in _muted_evidence(cached, sources, song) if mute else ():
+                self._muted[song.name, song.base][name, source] = evidence
+        for source, evidence in _weak_label_evidence(cached, sources, labels):
+            self._recorded[evidence.song][name, source] = evidence
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the songs and files that have a source which some miner knows."""
+        return [next(iter(song.values())).song for song in self._recorded.values()]
+
+    def agreed(
+        self, source: str, miners: Sequence[str], offsets: Mapping[str, float]
+    ) -> tuple[list[Evidence], list[Evidence]]:
+        """Join these miners' curves: for the songs as they are, and with the source muted."""
+
+        def joined(songs: _BySong) -> Iterator[Evidence]:
+            for song in songs.values():
+                if all((miner, source) in song for miner in miners):
+                    curves = {miner: song[miner, source].probability for miner in miners}
+                    probability = agreed_curve(curves, offsets)
+                    yield replace(song[miners[0], source], probability=probability)
+
+        return list(joined(self._recorded)), list(joined(self._muted))
+
+
 def song_evidence(
     miner: LoadedMiner, sources: Sequence[str], song: CachedSong
 ) -> dict[str, Evidence]:
-    """The evidence for each of `sources` that the song has. The truth is measured in stereo."""
+    """Run a miner on a song, and give the evidence for each of its `sources` that the song has."""
     stems = audible(song.sources())
     curves, mixture_power = _curves_and_power(miner, stems.sum(axis=0))
     powers = dict(zip(song.song.parts, hop_power(stems, SAMPLE_RATE).mean(axis=1), strict=True))
@@ -94,14 +145,14 @@ def song_evidence(
     }
 
 
-def muted_evidence(
-    miner: LoadedMiner, sources: Sequence[str], song: CachedSong, muted: Collection[str]
-) -> dict[str, Evidence]:
-    """The evidence with each source of `muted` taken out in turn, where that source plays most."""
-    parts, loudness, heard = list(song.song.parts), np.array(song.loudness), {}
+def _muted_evidence(
+    miner: LoadedMiner, sources: Sequence[str], song: CachedSong
+) -> Iterator[tuple[str, Evidence]]:
+    """Yield each source's evidence with its stem taken out of the passage where it plays most."""
+    parts, loudness = list(song.song.parts), np.array(song.loudness)
     length_s = min(_MUTED_S, loudness.shape[1])
     for row, source in enumerate(sources):
-        if source not in muted or source not in parts or len(parts) < 2:
+        if source in REST_SOURCES or source not in parts or len(parts) < 2:
             continue
         index = parts.index(source)
         plays = loudness[index] > _PLAYS_SHARE * loudness.sum(axis=0)
@@ -111,14 +162,13 @@ def muted_evidence(
         span = start, min(to_samples(length_s), song.n_samples - start)
         others = np.sum([song.source(i, *span) for i in range(len(parts)) if i != index], axis=0)
         curves, power = _curves_and_power(miner, others)
-        heard[source] = Evidence(song.name, curves[row], np.zeros_like(power), power)
-    return heard
+        yield source, Evidence(song.name, curves[row], np.zeros_like(power), power)
 
 
-def weak_label_evidence(
+def _weak_label_evidence(
     miner: LoadedMiner, sources: Sequence[str], labels: Sequence[WeakLabel]
-) -> list[dict[str, Evidence]]:
-    """The evidence of each file, by source.
+) -> Iterator[tuple[str, Evidence]]:
+    """Yield the evidence for each source in each labelled file.
 
     A source marked present is given all the mixture's power, and one marked absent none. Where
     nothing is marked, its power is unknown and the windows count for nothing.
@@ -127,25 +177,44 @@ def weak_label_evidence(
     for label in labels:
         if label.source in sources:
             by_file[label.audio].append(label)
-    heard = []
     for path in track(list(by_file), "Listening to labelled files"):
         curves, mixture_power = _curves_and_power(miner, read_standard(path))
         powers = {source: np.full_like(mixture_power, np.nan) for source in sources}
         for label in sorted(by_file[path], key=lambda label: label.present):
             hops = slice(round(label.start_s / HOP_S), round(label.end_s / HOP_S))
             powers[label.source][hops] = mixture_power[hops] * label.present
-        heard.append(
-            {
-                source: Evidence(printable(path), curve, powers[source], mixture_power, weak=True)
-                for source, curve in zip(sources, curves, strict=True)
-            }
-        )
-    return heard
+        for source, curve in zip(sources, curves, strict=True):
+            yield source, Evidence(printable(path), curve, powers[source], mixture_power, weak=True)
 
 
 def _curves_and_power(miner: LoadedMiner, mixture: Audio) -> tuple[Series, Series]:
-    """Computed as extraction computes them, so that a threshold means the same there."""
+    """Compute the miner's curves and the mixture's power in each hop, just as extraction does."""
     with closing(DecodedTrack()) as decoded:
         decoded.fill([mixture])
         [curves] = curves_of(miner, [decoded])
         return curves, decoded.power
+
+
+@dataclass
+class _CachedMiner:
+    """A miner whose curves are cached in `folder`, and whose model loads only for new audio."""
+
+    miner: Miner
+    folder: Path
+    device: str
+    _loaded: LoadedMiner | None = None
+    tracks_at_once = 1
+
+    def curves(self, tracks: Sequence[DecodedTrack], heartbeat: Heartbeat) -> list[Series]:
+        """Give the curves of the one track in `tracks`, from the cache if its audio is there."""
+        [audio] = tracks
+        name = xxhash.xxh3_128_hexdigest(audio.power.tobytes() + audio.peak.tobytes())
+        try:
+            return [np.load(path := self.folder / f"{name}.npy")]
+        except (OSError, ValueError, EOFError):
+            self._loaded = self._loaded or self.miner.load(self.device)
+        [curves] = self._loaded.curves(tracks, heartbeat)
+        if np.isfinite(curves).all():
+            with replacing(path) as partial, partial.open("wb") as file:
+                np.save(file, curves)
+        return [curves]

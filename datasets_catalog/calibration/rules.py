@@ -3,103 +3,160 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import expit
 
 from datasets_catalog.audio.volume import HOP_S, Series
-from datasets_catalog.base.units import Seconds
-from datasets_catalog.calibration.counts import (
-    coarse_thresholds_from,
-    count_accepted,
-    counts_at,
-    silent_windows,
-    supporting_songs,
-    total_counts,
-)
+from datasets_catalog.base.units import Decibels, Seconds
 from datasets_catalog.calibration.evidence import Evidence
 from datasets_catalog.calibration.settings import CalibrationSettings
 
-_LEAST_DISPUTED_PRECISION = 0.75
+Songs = Sequence[Evidence]
+Counts = NDArray[np.intp]
+
+LEAST_EVIDENCE_S: Seconds = 20.0
+"""The safe rule wants a threshold to accept this much true silence in all."""
+SONG_EVIDENCE_S: Seconds = 2.0
+"""A song supports a threshold that accepts this much of its true silence."""
+COARSE_THRESHOLDS = expit(np.linspace(-6, 10, 81))
 
 
-def lowest_threshold(songs: Sequence[Evidence], settings: CalibrationSettings) -> float | None:
-    """The paper's p_i: the lowest threshold whose accepted windows reach the precision."""
-    thresholds = np.unique(np.concatenate([song.probability for song in songs]))
-    accepted, silent = total_counts(songs, thresholds, settings.silence_db)
+def lowest_threshold(songs: Songs, settings: CalibrationSettings) -> float | None:
+    """Give the paper's p_i: the lowest threshold whose accepted windows reach the precision."""
+    probability = np.concatenate([song.probability for song in songs])
+    volume_db = np.concatenate([song.volume_db for song in songs])
+    thresholds = np.unique(probability)
+    accepted = _at_least(probability[~np.isnan(volume_db)], thresholds)
+    silent = _at_least(probability[volume_db <= settings.silence_db], thresholds)
     return _first(thresholds, (accepted > 0) & (silent >= settings.precision * accepted))
 
 
 def lowest_safe_threshold(
-    songs: Sequence[Evidence],
-    settings: CalibrationSettings,
-    counted: Sequence[Evidence] = (),
-    muted: Sequence[Evidence] = (),
+    songs: Songs, muted: Songs, settings: CalibrationSettings, excerpt_s: Seconds
 ) -> float | None:
-    """The lowest threshold that has enough evidence, and its precision with any one song left out.
+    """Give the lowest threshold that stays precise without any one song, and has enough evidence.
+
+    Only windows in runs that are long enough to be mined count. What is found in the `muted` songs
+    is evidence that the miner works, but it pays for no mistake.
+    """
+    mined, muted = ([song.as_mined(excerpt_s) for song in some] for some in (songs, muted))
+    if (threshold := _lowest_precise_threshold(mined, settings)) is None:
+        return None
+    found_s = count_windows([*mined, *muted], threshold, settings.silence_db)[1].sum() * HOP_S
+    n_songs = supporting_songs([*songs, *muted], threshold, settings.silence_db)
+    return threshold if found_s >= LEAST_EVIDENCE_S and n_songs >= settings.min_songs else None
+
+
+def _lowest_precise_threshold(songs: Songs, settings: CalibrationSettings) -> float | None:
+    """Give the lowest threshold from `min_threshold` up that is precise with any one song left out.
 
     One long instrumental cannot then pay for the mistakes made on every song with a singer.
-    The precision is that of `counted`, if the songs are to be counted `as_mined`. What is found
-    in the `muted` songs is evidence that the miner works, but it pays for no mistake either.
     """
-    counted, silence_db = counted or songs, settings.silence_db
-    grid = np.append(expit(np.arange(-12, 16, 0.02)).round(8), settings.min_threshold)
-    thresholds = np.unique(grid[grid >= settings.min_threshold])
-    accepted, silent = count_accepted(counted, thresholds, silence_db)
+    thresholds = _from(settings.min_threshold, expit(np.arange(-12, 16, 0.02)).round(8))
+    accepted, silent = count_windows(songs, thresholds, settings.silence_db)
     surplus = silent - settings.precision * accepted
     total = surplus.sum(axis=0)
-    precise = (total >= 0) & (total - surplus >= -1e-9).all(axis=0)
-    found_s = total_counts([*counted, *muted], thresholds, silence_db)[1] * HOP_S
-    enough_seconds = found_s >= max(settings.min_seconds, HOP_S)
-    enough_songs = supporting_songs(songs, muted, thresholds, silence_db) >= settings.min_songs
-    return _first(thresholds, precise & enough_seconds & enough_songs)
+    return _first(thresholds, (total >= 0) & (total - surplus >= -1e-9).all(axis=0))
 
 
-def has_too_little_silence(
-    songs: Sequence[Evidence], muted: Sequence[Evidence], settings: CalibrationSettings
-) -> bool:
-    """Whether even a perfect miner would lack the evidence that the rule asks for."""
+def fallback_threshold(
+    songs: Songs, muted: Songs, settings: CalibrationSettings, default: float, excerpt_s: Seconds
+) -> float | None:
+    """Give a threshold where the rule has found none, to a miner that has a `default` one.
+
+    If the songs hold too little silence, it is the lowest from `default` up that they do not
+    refute. If the miner finds too little of it, and is never wrong, it is `min_threshold`.
+    """
+    is_safe, silence_db = settings.rule == "safe", settings.silence_db
+    mined, muted = ([song.as_mined(excerpt_s) for song in some] for some in (songs, muted))
+    if is_safe and settings.min_songs > CalibrationSettings().min_songs:
+        return None  # the user has asked for more evidence
+    if _has_too_little_silence(songs, muted, settings):
+        thresholds = _from(max(default, settings.min_threshold * is_safe), COARSE_THRESHOLDS)
+        accepted, silent = count_windows(mined, thresholds, silence_db)
+        return _first(thresholds, silent.sum(axis=0) >= settings.precision * accepted.sum(axis=0))
+    accepted, silent = count_windows([*mined, *muted], settings.min_threshold, silence_db)
+    is_never_wrong = silent.any() and (accepted == silent).all()
+    return settings.min_threshold if is_safe and muted and is_never_wrong else None
+
+
+def _has_too_little_silence(songs: Songs, muted: Songs, settings: CalibrationSettings) -> bool:
+    """Say whether even a perfect miner would lack the evidence that the rule asks for."""
     if settings.rule == "paper":
         return not silent_windows(songs, settings.silence_db).any()
     silent_s = silent_windows([*songs, *muted], settings.silence_db).sum() * HOP_S
-    [n_songs] = supporting_songs(songs, muted, np.zeros(1), settings.silence_db)
-    return n_songs < settings.min_songs or silent_s < max(settings.min_seconds, HOP_S)
+    n_songs = supporting_songs([*songs, *muted], 0, settings.silence_db)
+    return n_songs < settings.min_songs or silent_s < LEAST_EVIDENCE_S
 
 
-def lowest_unrefuted_threshold(
-    songs: Sequence[Evidence], settings: CalibrationSettings, default: float, excerpt_s: Seconds
-) -> float | None:
-    """The lowest from `default` up that mines these songs precisely, or mines nothing of them."""
-    least = max(default, settings.min_threshold) if settings.rule == "safe" else default
-    thresholds, mined = coarse_thresholds_from(least), [song.as_mined(excerpt_s) for song in songs]
-    accepted, silent = total_counts(mined, thresholds, settings.silence_db)
-    return _first(thresholds, silent >= settings.precision * accepted)
+def why_no_threshold(songs: Songs, muted: Songs, settings: CalibrationSettings) -> str:
+    """Say what keeps a source from having a threshold, and what would help."""
+    is_safe, silence_db = settings.rule == "safe", settings.silence_db
+    if _has_too_little_silence(songs, muted, settings):
+        return (
+            "the calibration songs hold too little of its silence "
+            f"({silent_windows(songs, silence_db).sum() * HOP_S:.0f} s, with {SONG_EVIDENCE_S:g} s "
+            f"or more in {supporting_songs(songs, 0, silence_db)} of them). Add songs in which it "
+            "rests, with --stems or --weak-labels"
+        )
+    thresholds = _from(settings.min_threshold * is_safe, COARSE_THRESHOLDS)
+    accepted, silent = count_windows(songs, thresholds, silence_db)
+    surplus = silent[:, 0] - settings.precision * accepted[:, 0]
+    found_s = count_windows([*songs, *muted], thresholds, silence_db)[1].sum(axis=0) * HOP_S
+    if surplus.min() >= 0:
+        return (
+            f"the miner finds too little of its silence in the calibration songs ({found_s[0]:.0f} "
+            f"s, and it needs {LEAST_EVIDENCE_S:g} s in {settings.min_songs} songs). Train it "
+            "longer or on more songs, mine with a better one (--miner), or add calibration songs"
+        )
+    target = f"{100 * settings.precision:g}% precision"
+    best = (silent.sum(axis=0) / accepted.sum(axis=0).clip(min=1)).max()
+    precise = is_safe and _lowest_precise_threshold(songs, settings)
+    if precise and count_windows([*songs, *muted], precise, silence_db)[1].any():
+        missed = f"the thresholds that reach {target} find too little of its silence"
+    elif best >= settings.precision:
+        missed = f"every threshold misses {target} once the best song is left out"
+    else:
+        missed = f"no threshold reaches {target}, and the best is about {best:.0%}"
+    return (
+        f"{missed}. Train the miner for longer, use a better one or a second one (--miner), or "
+        f"lower calibration.precision. Most mistakes are in {songs[int(surplus.argmin())].song}: "
+        "check that stem for bleed, which counts as the source"
+    )
 
 
-def is_never_wrong(songs: Sequence[Evidence], settings: CalibrationSettings) -> bool:
-    """Whether `min_threshold` accepts some silence, and not one window with the source in it."""
-    accepted, silent = counts_at(songs, settings.min_threshold, settings.silence_db)
-    return bool(silent.any() and (accepted == silent).all())
+def count_windows(
+    songs: Songs, thresholds: ArrayLike, silence_db: Decibels
+) -> tuple[Counts, Counts]:
+    """Count each song's windows with P_i >= threshold, and those of them that are truly silent.
 
-
-def despite_one_song(
-    songs: Sequence[Evidence], settings: CalibrationSettings, least: float
-) -> tuple[float, str] | None:
-    """The lowest threshold that the others support without the worst song, and that song.
-
-    It misses the precision, so only workspaces on revision 3 of the presets use it.
+    Both counts are (songs, thresholds), or (songs,) for a single threshold.
     """
-    for threshold in coarse_thresholds_from(least):
-        accepted, silent = counts_at(songs, threshold, settings.silence_db)
-        surplus = silent - settings.precision * accepted
-        others = np.arange(len(songs)) != (worst := int(surplus.argmin()))
-        if (
-            surplus[worst] < 0 <= surplus[others].sum()
-            and silent[others].sum() * HOP_S >= max(settings.min_seconds, HOP_S)
-            and silent.sum() >= _LEAST_DISPUTED_PRECISION * accepted.sum()
-        ):
-            return float(threshold), songs[worst].song
-    return None
+    accepted = [_at_least(s.probability[~np.isnan(s.volume_db)], thresholds) for s in songs]
+    silent = [_at_least(s.probability[s.volume_db <= silence_db], thresholds) for s in songs]
+    return np.array(accepted), np.array(silent)
 
 
-def _first(thresholds: Series, good: NDArray[np.bool_]) -> float | None:
-    return float(thresholds[good][0]) if good.any() else None
+def silent_windows(songs: Songs, silence_db: Decibels) -> Counts:
+    """Count the truly silent windows of each song, accepted or not."""
+    return np.array([np.sum(song.volume_db <= silence_db) for song in songs], int)
+
+
+def supporting_songs(songs: Songs, threshold: float, silence_db: Decibels) -> int:
+    """Count the differently named songs in which a threshold accepts 2 s of true silence."""
+    found_s = count_windows(songs, threshold, silence_db)[1] * HOP_S
+    return len({songs[index].song for index in np.flatnonzero(found_s >= SONG_EVIDENCE_S)})
+
+
+def _at_least(probability: Series, thresholds: ArrayLike) -> Counts:
+    """Count the probabilities that reach each threshold."""
+    return len(probability) - np.searchsorted(np.sort(probability), np.asarray(thresholds, float))
+
+
+def _from(least: float, grid: Series) -> Series:
+    """List `least`, and then the thresholds of `grid` that lie above it."""
+    return np.append(least, grid[least < grid])
+
+
+def _first(thresholds: Series, is_good: NDArray[np.bool_]) -> float | None:
+    return float(thresholds[is_good][0]) if is_good.any() else None

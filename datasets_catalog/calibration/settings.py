@@ -17,7 +17,7 @@ class CalibrationSettings(SettingsGroup):
     count: Literal["windows", "runs"] = "windows"
     """Count every window above the threshold, or only those in runs long enough to be mined."""
     rule: Literal["paper", "safe"] = "paper"
-    """`safe` also wants the precision with any one song left out, and the three minimums below."""
+    """`safe` counts only silent runs, and wants the precision with any one song left out."""
     min_songs: int = Field(2, ge=1)
     """Under the safe rule, songs that must each give 2 s of accepted silence."""
     min_seconds: float = Field(20.0, ge=0)

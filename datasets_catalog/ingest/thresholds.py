@@ -1,9 +1,10 @@
-"""`thresholds.json`: each source's threshold, with the evidence for it."""
+"""Each source's threshold and the evidence for it, as `thresholds.json` holds them."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import BaseModel, Field, ValidationError
 
 from datasets_catalog.audio.volume import Series
@@ -11,24 +12,25 @@ from datasets_catalog.base.errors import FormatError, MissingStageError
 from datasets_catalog.base.files import digest, read_record, write_record
 
 FORMAT_VERSION = 2
-"""Since 2, the thresholds may be those of several miners together."""
 THRESHOLDS_FILE = "thresholds.json"
 _CURVES_FILE = "calibration-curves.json"
+_DRAWS = 4000
+_LEAST_DOUBT = 0.01  # an interval keeps this much room at 0 and 1, or it would read "1.00 to 1.00"
 
 
 def joint_identity(miner_ids: Sequence[str]) -> str:
-    """Names miners that must agree, in any order. A miner alone keeps its own name."""
+    """Give one identity to miners that must agree, in any order. A miner alone keeps its own."""
     return miner_ids[0] if len(miner_ids) == 1 else digest(sorted(miner_ids))[:16]
 
 
 def shifted(probability: Series | float, offset: float) -> Series:
-    """With `offset` added to its log-odds. 0 and 1 stay what they are."""
+    """Add `offset` to a probability's log-odds. 0 and 1 stay what they are."""
     odds = np.asarray(probability, float) * np.exp(offset)
     return odds / (odds + (1 - probability))
 
 
 def agreed_curve(curves: Mapping[str, Series], offsets: Mapping[str, float]) -> Series:
-    """One source's P_i, from the curve of each miner that knows it, by the miner's identity.
+    """Join the curves that several miners give one source, by their identities, into its P_i.
 
     It is the least of the curves, once their `offsets` have put them on one scale. So it reaches
     a threshold only where every miner reaches its own.
@@ -50,8 +52,33 @@ class Estimate(BaseModel):
         return f"{self.value:.3f} ({self.low:.2f} to {self.high:.2f})"
 
 
+def share_over_groups(
+    hits: ArrayLike, counts: ArrayLike, unseen: float | None = None
+) -> Estimate | None:
+    """Estimate sum(hits) / sum(counts), where each pair is a group such as a song or a track.
+
+    The groups are weighted at random, as in the Bayesian bootstrap. That alone would make four
+    clean songs a certainty, so one more group is added: all misses for the lower end, and all hits
+    for the upper (Gaffke's bound). It counts `unseen`, or as much as the mean group. With groups of
+    one, this is the Clopper-Pearson interval.
+    """
+    hits, counts = np.asarray(hits, float), np.asarray(counts, float)
+    hits, counts = hits[counts > 0], counts[counts > 0]
+    if not len(counts):
+        return None
+    weights = np.random.default_rng(0).exponential(size=(len(counts) + 1, _DRAWS))
+    added = weights[-1] * (counts.mean() if unseen is None else unseen)
+    above, below = hits @ weights[:-1], counts @ weights[:-1] + added
+    value = hits.sum() / counts.sum()
+    return Estimate(
+        value=value,
+        low=min(value, 1 - _LEAST_DOUBT, np.percentile(above / below, 2.5)),
+        high=max(value, _LEAST_DOUBT, min(1, np.percentile((above + added) / below, 97.5))),
+    )
+
+
 class Curve(BaseModel):
-    """For plots: precision and recall against the threshold, and a sample of the windows."""
+    """The data of the report's plots: precision and recall by threshold, and some windows."""
 
     thresholds: list[float]
     precision: list[float]
@@ -61,6 +88,8 @@ class Curve(BaseModel):
 
 
 class SourceCalibration(BaseModel):
+    """One source's threshold, and what it mines of the calibration songs."""
+
     threshold: float | None = Field(None, ge=0, le=1)
     """None if the source is not to be mined; `reason` then says why."""
     reason: str | None = None
@@ -68,8 +97,6 @@ class SourceCalibration(BaseModel):
     """For `agreed_curve`, if several miners know the source. The threshold is on that curve."""
     raised_from: float | None = Field(None, exclude=True)
     """The threshold that the figures are for, if a listener's answers have since raised it."""
-    disputed_by: str | None = None
-    """Under revision 3 of the presets, the one song that refutes the threshold."""
     precision: Estimate | None = None
     recall: Estimate | None = None
     muted_recall: Estimate | None = None
@@ -90,6 +117,8 @@ class SourceCalibration(BaseModel):
 
 
 class CalibratedMiner(BaseModel):
+    """One of several miners that were calibrated together, as the report names it."""
+
     kind: str
     title: str
     sources: list[str]
@@ -107,7 +136,16 @@ class Thresholds(BaseModel):
     miners: dict[str, CalibratedMiner] = Field(default_factory=dict)
     """By identity, if there are several."""
 
+    def curve_id(self, source: str) -> str:
+        """Name the source's curve. Its thresholds can be compared only while that stays the same.
+
+        :meta private:
+        """
+        offsets = self.sources.get(source, SourceCalibration()).offsets
+        return digest([self.detector_id, offsets]) if offsets else self.detector_id
+
     def save(self, folder: str | Path) -> None:
+        """Write the thresholds into a miner's folder, with the curves in a file apart."""
         folder = Path(folder)
         curves = {name: s.curve.model_dump() for name, s in self.sources.items() if s.curve}
         write_record(folder / _CURVES_FILE, {"sources": curves}, FORMAT_VERSION)
@@ -121,11 +159,14 @@ class Thresholds(BaseModel):
         if not path.exists():
             raise MissingStageError(f"{path} is missing: run `tacet calibrate` first.")
         try:
-            thresholds = cls(**read_record(path, FORMAT_VERSION))
+            thresholds = cls(**(record := read_record(path, FORMAT_VERSION)))
         except ValidationError as error:
             problem = error.errors()[0]
             key = ".".join(map(str, problem["loc"]))
             raise FormatError(f"{path} is damaged at {key}: {problem['msg']}.") from error
+        for name, stored in record["sources"].items():
+            if song := stored.get("disputed_by"):  # this threshold was kept against that song
+                thresholds.calibrated_on += f" ({name} misses the precision on {song})"
         if (folder / _CURVES_FILE).exists():
             curves = read_record(folder / _CURVES_FILE, FORMAT_VERSION)["sources"]
             for name in curves.keys() & thresholds.sources.keys():

@@ -68,7 +68,7 @@ def history(
     from ..config.project import Project
     from ..experiments.history import history as rounds_of
     from ..experiments.rounds import keep_rounds, prune_rounds
-    from ..report.rounds import history_text
+    from ..report.results import history_table
 
     project = Project.open(workspace)
     if os.access(project.workspace.root, os.W_OK):
@@ -79,4 +79,4 @@ def history(
     if as_json:
         print(json.dumps(rounds, indent=2))
     else:
-        print(history_text(rounds) if rounds else "No separator has been trained yet.")
+        print(history_table(rounds) if rounds else "No separator has been trained yet.")

@@ -17,7 +17,7 @@ from datasets_catalog.base.errors import UsageError
 from .options import WorkspaceArgument
 
 if TYPE_CHECKING:
-    from ..review.session import Review
+    from ..review.page import Page
 
 log = logging.getLogger(__name__)
 
@@ -46,39 +46,44 @@ def review(
     ] = 0,
 ) -> None:
     """Listen to a sample of the excerpts, to measure and raise their purity."""
+    from datasets_catalog.calibration.review_sheet import import_answers, write_sheet
+
     from ..config.project import Project
-    from ..report.review import Findings, findings_text
-    from ..review.session import Review
-    from ..review.sheet import import_answers, write_sheet
+    from ..report.purity import open_review, review_table
+    from ..report.stage import refresh_report
 
     if sheet and answers:
         raise UsageError("Give --sheet to write the sample, or --answers to read it back.")
     project = Project.open(workspace)
-    opened = Review(project, source, seed)
+    opened = open_review(project, source, seed)
     if answers:
         import_answers(opened, answers.expanduser(), sample)
     elif sheet:
+        project.check_output(sheet.expanduser())
         write_sheet(opened, sheet.expanduser(), sample)
     elif not as_json:
+        from ..review.page import Page
+
         opened.draw(sample)
-        _serve(opened, port)
-    found = Findings(project, opened.catalog).of(list(opened.samples) if source else None)
+        _serve(Page(project, opened), port)
+    found = opened.findings()
     if as_json:
-        for name, each in found.items():
-            for sentence in each.consequences:
-                log.warning("%s: %s", name.capitalize(), sentence)
+        for sentences in review_table(found).notes:
+            log.warning("%s", sentences)
         print(json.dumps({name: each.to_json() for name, each in found.items()}, indent=2))
     elif not sheet:
-        print(findings_text(found))
+        print(review_table(found))
+    if answers or not (sheet or as_json):
+        refresh_report(project)
 
 
-def _serve(opened: "Review", port: int) -> None:
+def _serve(page: "Page", port: int) -> None:
+    """Serve the review's page, and open it in a browser, until the user presses Ctrl+C."""
     import webbrowser
 
-    from ..review.page import Page
     from ..review.server import ReviewServer
 
-    with ReviewServer(Page(opened), port) as server:
+    with ReviewServer(page, port) as server:
         print(f"The page is at {server.url}", flush=True)
         log.info("Each answer is saved at once. Press Ctrl+C here when you are done.")
         # With no display, `webbrowser` would start a text browser, which plays nothing.

@@ -1,1 +1,1 @@
-"""The page, and every table or sentence that is printed for a person."""
+"""The report's page, and the tables that it shares with the terminal and Prefect's artifacts."""

@@ -1,54 +1,56 @@
-"""The report's clips: mined excerpts, remixed examples and separated test songs."""
+"""The report's clips: mined excerpts, remixed examples, pseudo-stems and separated test songs."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Sequence
+from pathlib import PurePath
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from datasets_catalog.audio.player import mp3_uri
-from datasets_catalog.audio.polarity import to_mono
-from datasets_catalog.base.errors import DataError
+from datasets_catalog.audio.conditioning import to_mono
+from datasets_catalog.audio.writing import mp3_uri
+from datasets_catalog.base.errors import DataError, TacetError
 from datasets_catalog.base.units import SAMPLE_RATE, Audio, to_samples
 from datasets_catalog.catalog.reader import Catalog
 from datasets_catalog.catalog.tracks import OK
 from datasets_catalog.labelled.crops import CropSampler
 from datasets_catalog.labelled.song_cache import CachedSong
+from separator.inference.separator import Separator
 
 from ..config.project import Project
 from ..experiments.runs import trusted_class
 from ..experiments.trained import trained_runs
 from .mined import in_order, track_name
 from .plots import spectrogram
-from .songs import songs_to_play
+from .results import songs_to_play
 
 log = logging.getLogger(__name__)
 
 _EXCERPTS = 3  # of each kind, for each source
 _SPARE = 4  # times as many runs are looked at, since verdicts may have emptied some
 _RUNS = 3
-_MAX_EXCERPT_S = 10
-_SONG_CLIP_S = 6
+_EXCERPT_S, _CLIP_S = 10, 6
 _KBPS = 64
+_CONFIDENCE_QUANTILES = {"The surest": 1.0, "A typical one": 0.5, "The least sure": 0.0}
 
 
-@dataclass(frozen=True)
-class Clip:
+class Clip(NamedTuple):
+    """An mp3 and its spectrogram, both as `data:` addresses."""
+
     audio: str
     picture: str
 
 
 def clips_of(audios: Sequence[Audio]) -> list[Clip]:
-    """Mono clips of (channels, samples), all turned down alike if any would clip."""
+    """Make a mono clip of each (channels, samples), all turned down alike if any would clip."""
     monos = [to_mono(audio) for audio in audios]
     peak = max(np.abs(mono).max(initial=1.0) for mono in monos)
     return [Clip(mp3_uri(mono[None] / peak, _KBPS), spectrogram(mono / peak)) for mono in monos]
 
 
 def choose_excerpts(catalog: Catalog) -> dict[str, dict[str, pd.DataFrame]]:
-    """By source: a "random" few, and those "nearest" the threshold. Each is from another run.
+    """Choose for each source a "random" few excerpts, and the few "nearest" its threshold.
 
     Runs are chosen first, in proportion to their length, so the excerpts are never all in memory.
     """
@@ -69,6 +71,7 @@ def choose_excerpts(catalog: Catalog) -> dict[str, dict[str, pd.DataFrame]]:
 
 
 def excerpts_section(project: Project) -> dict[str, Any] | None:
+    """Gather clips of a few mined excerpts of each source, and of a remix of one of them."""
     catalog = Catalog(project.workspace.root)
     if not (chosen := choose_excerpts(catalog)):
         return None
@@ -79,11 +82,11 @@ def excerpts_section(project: Project) -> dict[str, Any] | None:
     def card(row: pd.Series) -> dict[str, Any]:
         shown = {"row": row.to_dict(), "name": names.get(row["track_id"], row["path"])}
         try:
-            audio = catalog.audio(row)[:, : to_samples(_MAX_EXCERPT_S)]
+            audio = catalog.audio(row)[:, : to_samples(_EXCERPT_S)]
         except DataError as error:
             log.warning("%s", error)
-            return {**shown, "audio": None, "clip": None}
-        return {**shown, "audio": audio, "clip": clips_of([audio])[0]}
+            return shown | {"clip": None}
+        return shown | {"audio": audio, "clip": clips_of([audio])[0]}
 
     cards = {
         source: {
@@ -92,82 +95,80 @@ def excerpts_section(project: Project) -> dict[str, Any] | None:
         for source in in_order(list(chosen), project.settings.data.sources)
     }
     try:
-        remixes, why_none = (
-            _remixes(project, {s: kinds["random"] for s, kinds in cards.items()}),
-            "",
-        )
-    except DataError as error:
-        remixes, why_none = [], str(error)
-    return {"cards": cards, "remixes": remixes, "why_no_remix": why_none}
+        return {"cards": cards, "remixes": list(_remixes(project, cards)), "why_no_remix": ""}
+    except (TacetError, OSError) as error:
+        return {"cards": cards, "remixes": [], "why_no_remix": str(error)}
 
 
-def _remixes(project: Project, cards: dict[str, list[dict[str, Any]]]) -> list[dict[str, Any]]:
-    """For each source, an excerpt with that source added from a training song."""
-    songs, sources = songs_to_play(project), project.settings.data.sources
-    if songs.why_none:
-        raise DataError(songs.why_none)
-    train, rng, remixes = project.cache.load(songs.train), np.random.default_rng(0), []
-    gain = np.float32(10 ** (project.settings.separator.remix.gain_db / 20))
-    for source, own in cards.items():
-        card = next((card for card in own if card["clip"]), None)
-        if card is None or source not in sources:
-            continue
-        index, n_samples = sources.index(source), card["audio"].shape[-1]
-        song, start_s = CropSampler(train, n_samples / SAMPLE_RATE, 1.0).draw(rng, audible=index)
-        added = gain * song.source(index, to_samples(start_s), n_samples)
-        clips = clips_of([card["audio"], added, card["audio"] + added])
-        remixes.append({"source": source, "track": card["name"], "song": song.name, "clips": clips})
-    return remixes
+def _remixes(project: Project, cards: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield for each source an excerpt, that source from a training song, and their sum."""
+    train, rng = project.cache.load(songs_to_play(project)[0]), np.random.default_rng(0)
+    for index, source in enumerate(project.settings.data.sources):
+        for card in [each for each in cards.get(source, {}).get("random", []) if each["clip"]][:1]:
+            n_samples = card["audio"].shape[-1]
+            song, start_s = CropSampler(train, n_samples / SAMPLE_RATE, 1).draw(rng, audible=index)
+            added = song.source(index, to_samples(start_s), n_samples)
+            clips = clips_of([card["audio"], added, card["audio"] + added])
+            yield {"source": source, "track": card["name"], "song": song.name, "clips": clips}
+
+
+def segments_section(project: Project) -> dict[str, Any] | None:
+    """Gather the pseudo-stems of the teacher's surest segment, a typical one and the least sure."""
+    catalog = Catalog(project.workspace.root)
+    rows = catalog.segments(columns=["segment_id", "confidence", "duration_s"])
+    if rows.empty:
+        return None
+    ids, cards = rows.sort_values("confidence")["segment_id"], []
+    titles = {ids.iloc[round(q * (len(ids) - 1))]: t for t, q in _CONFIDENCE_QUANTILES.items()}
+    for segment_id, title in titles.items():
+        row = catalog.segments(segment_id=segment_id).iloc[0]
+        stems = {s: audio[:, : to_samples(_CLIP_S)] for s, audio in catalog.stems(row).items()}
+        stems = {"mixture": np.sum(list(stems.values()), axis=0), **stems}
+        clips = dict(zip(stems, clips_of(list(stems.values())), strict=True))
+        name = PurePath(row["path"]).name
+        cards.append({"title": title, "name": name, "row": row.to_dict(), "clips": clips})
+    teacher = (project.workspace.record("label") or {}).get("result", {}).get("teacher", "")
+    return {"teacher": teacher, "durations_s": rows["duration_s"], "cards": cards}
 
 
 def separation_section(project: Project) -> dict[str, Any] | None:
+    """Separate a passage of a few test songs with the first few runs, beside its true sources."""
     if not (project.settings.data.musdb and (runs := trained_runs(project.workspace))):
         return None
-    songs = songs_to_play(project)
-    if not songs.test:
-        raise DataError(songs.why_none or "The labelled set has no test/ folder.")
-    test, sources = project.cache.load(songs.test), project.settings.data.sources
-    passages = [_fullest_passage(song) for song in test]
-    mixtures = [references.sum(axis=0) for _, references in passages]
-    systems, problems = {"True source": [references for _, references in passages]}, {}
+    if not (test := project.cache.load(songs_to_play(project)[1])):
+        raise DataError("The labelled set has no test/ folder.")
+    starts_s, references = zip(*map(_fullest_passage, test), strict=True)
+    mixtures, sources = [each.sum(axis=0) for each in references], project.settings.data.sources
+    systems, problems, shown = {"True source": list(references)}, {}, []
     for run in runs[:_RUNS]:
         try:
             systems[run] = _separate(project, run, mixtures)
         except Exception as error:  # a user's class may raise anything
             log.warning("The report leaves out the audio of %s: %s", run, error)
             problems[run] = str(error)
-    shown = []
     for i, song in enumerate(test):
-        stems = [system[i][j] for j in range(len(sources)) for system in systems.values()]
+        stems = [stem for system in systems.values() for stem in system[i]]
         mixture, *clips = clips_of([mixtures[i], *stems])
-        by_source = {s: clips[j * len(systems) :][: len(systems)] for j, s in enumerate(sources)}
+        stems = {source: clips[j :: len(sources)] for j, source in enumerate(sources)}
         shown.append(
-            {"name": song.name, "start_s": passages[i][0], "mixture": mixture, "stems": by_source}
+            {"name": song.name, "start_s": starts_s[i], "mixture": mixture, "stems": stems}
         )
-    return {
-        "songs": shown,
-        "systems": list(systems),
-        "problems": problems,
-        "left_out": runs[_RUNS:],
-    }
+    return {"songs": shown, "systems": list(systems), "problems": problems, "more": runs[_RUNS:]}
 
 
 def _fullest_passage(song: CachedSong) -> tuple[int, Audio]:
-    """Its start in seconds and its (sources, channels, samples), where all sources play most."""
+    """Find where all sources play most: its start in seconds, and (sources, channels, samples)."""
     level = np.log(np.array(song.loudness) + 1e-8).sum(axis=0)
-    length_s = min(_SONG_CLIP_S, len(level))
+    length_s = min(_CLIP_S, len(level))
     start_s = int(np.convolve(level, np.ones(length_s), "valid").argmax())
     span = to_samples(start_s), to_samples(length_s)
     return start_s, np.stack([song.source(i, *span) for i in range(len(song.loudness))])
 
 
 def _separate(project: Project, run: str, mixtures: Sequence[Audio]) -> list[Audio]:
-    """On the CPU, since the GPUs may be training."""
-    from separator.inference.separator import Separator
-
-    settings = project.settings
-    trusted = trusted_class(project, run)
-    separator = Separator(project.workspace.separators / run, device="cpu", trust_class=trusted)
-    if separator.stem_names != settings.data.sources:
+    """Separate the mixtures with one trained run, on the CPU since the GPUs may be training."""
+    folder, trusted = project.workspace.separators / run, trusted_class(project, run)
+    separator = Separator(folder, device="cpu", trust_class=trusted)
+    if separator.stem_names != project.settings.data.sources:
         raise DataError("It separates other sources than data.sources.")
     return [np.stack(list(separator.separate(each, SAMPLE_RATE).values())) for each in mixtures]

@@ -24,6 +24,7 @@ _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\
 
 
 def mined_section(project: Project) -> dict[str, Any]:
+    """Sum up the catalog by source, collection and genre, with some timelines and failures."""
     catalog = Catalog(project.workspace.root)
     files = catalog.tracks(columns=[*_TRACK_COLUMNS, "status", "error"])
     tracks = files[files["status"] == OK].set_index("track_id")
@@ -54,32 +55,32 @@ def mined_section(project: Project) -> dict[str, Any]:
 
 
 def in_order(names: Sequence[str], sources: Sequence[str]) -> list[str]:
-    """`names` as the settings order them. Another workspace's detector may know others."""
+    """Sort `names` as `sources` orders them. The rest, which another miner may know, come last."""
     return [s for s in sources if s in names] + sorted(set(names) - set(sources))
 
 
 def plain_text(value: object, most: int = _MAX_CHARACTERS) -> str:
-    """A user's text, of bounded length, and with nothing that could reorder what follows it."""
+    """Shorten a user's text, and replace the characters that could reorder what follows it."""
     text = _UNPRINTABLE.sub("\ufffd", str(value))
     half = most // 2
     return text if len(text) <= most else f"{text[:half]}…{text[-half:]}"
 
 
 def track_name(track: pd.Series) -> str:
-    """From its tags, or else from its file."""
+    """Name a track by its artist and title, or by its file name if it has no title."""
     artist, title = (t.strip() if isinstance(t, str) else "" for t in track[["artist", "title"]])
     return " – ".join(filter(None, (artist, title))) if title else PurePath(track["path"]).name
 
 
 def _genres(tags: pd.Series) -> pd.Series:
-    """Tags that differ only in case or padding take the commonest of their spellings."""
+    """Give genre tags that differ only in case or padding the commonest of their spellings."""
     tags = tags.fillna("").astype(str).str.strip().replace("", "(no tag)")
     spellings = {tag.lower(): tag for tag in reversed(tags.value_counts().index)}
     return tags.map(lambda tag: spellings[tag.lower()])
 
 
 def _grouped(tracks: pd.DataFrame, by_track_s: pd.DataFrame, keys: pd.Series) -> list[dict]:
-    """The groups with the most music, then one row for all the others."""
+    """Total the music and the mined seconds by `keys`: the largest groups, then all the rest."""
     music = tracks["duration_s"].groupby(keys).agg(["size", "sum"])
     mined_s = by_track_s.groupby(keys).sum()
     names = music.sort_values("sum", ascending=False, kind="stable").index
@@ -98,6 +99,7 @@ def _grouped(tracks: pd.DataFrame, by_track_s: pd.DataFrame, keys: pd.Series) ->
 
 
 def _timelines(tracks: pd.DataFrame, runs: pd.DataFrame, verdicts: pd.DataFrame) -> list[dict]:
+    """Give each track's name and length, with the bars of its silent runs and its rejections."""
     runs = runs[runs["track_id"].isin(tracks.index)]
     runs = runs.assign(end_s=runs["start_s"] + runs["duration_s"])
     return [
@@ -113,7 +115,7 @@ def _timelines(tracks: pd.DataFrame, runs: pd.DataFrame, verdicts: pd.DataFrame)
 
 
 def _bars(spans: pd.DataFrame, track_s: float) -> dict[str, list[list[int]]]:
-    """[start, stop] by source, in steps of a timeline. Spans that meet at that size are one."""
+    """Turn spans into each source's [start, stop] in a timeline's steps, joining any that meet."""
     bars: dict[str, list[list[int]]] = {}
     for span in spans.sort_values("start_s").itertuples():
         start, stop = (

@@ -6,15 +6,14 @@ from contextlib import nullcontext, suppress
 from datetime import timedelta
 from functools import cached_property
 
-from datasets_catalog.audio.duration import estimated_duration_s
-from datasets_catalog.base.disk import disk_of, free_bytes, size_text
+from datasets_catalog.audio.decoding import estimated_duration_s
 from datasets_catalog.base.errors import MissingStageError
+from datasets_catalog.base.files import disk_of, free_bytes, size_text
 from datasets_catalog.base.units import ANALYSIS_RATE, CHANNELS, SAMPLE_RATE, Seconds
 from datasets_catalog.catalog.jobs import read_jobs
 from datasets_catalog.catalog.tables import part_paths, read_file
 from datasets_catalog.catalog.tracks import MISSING, OK, read_tracks
-from datasets_catalog.export.common import BYTES_PER_S
-from datasets_catalog.export.stems import export_bytes
+from datasets_catalog.export.audio_files import BYTES_PER_S, export_bytes
 from datasets_catalog.ingest.disk import stem_bytes
 from datasets_catalog.ingest.miner import Miner
 from datasets_catalog.ingest.plan import CURVES, STEMS, Labelling, Plan

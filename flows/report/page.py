@@ -1,53 +1,56 @@
-"""Gather the report's sections, and render them."""
+"""Gather what each of the report's sections shows, and render the page from its templates."""
 
 import logging
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from functools import partial
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import jinja2
 
 from datasets_catalog.base.errors import MissingStageError, TacetError
+from datasets_catalog.base.workspace import MODEL_FILE
 
+from ..config.names import CEILING, FLOOR, REMIX, STUDENT
 from ..config.project import Project
-from .answer import answer_section
-from .calibration import calibration_section
-from .listening import excerpts_section, separation_section
+from ..experiments.comparison import comparisons
+from ..experiments.history import history
+from ..experiments.trained import MODEL
+from ..models.heard_songs import spoilt_tests
+from . import plots, results
+from .listening import excerpts_section, segments_section, separation_section
 from .mined import mined_section, plain_text
-from .models import models_section
-from .plots import source_colour
-from .results import is_demo_music
-from .review import review_section
-from .rounds import rounds_section
-from .segments import segments_section
+from .purity import Purity, review_findings, review_table
+from .training import models_section
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class _Section:
-    content: dict[str, Any] | None = None
-    problem: str = ""
-    """Why there is no content, if it is not just that its stage has yet to run."""
-
-
 def render_page(project: Project) -> str:
-    """The page for what the workspace holds. A section that cannot be made says why."""
+    """Render the report of what the workspace holds. A section that cannot be made says why."""
     makers = {
         "answer": answer_section,
         "calibration": calibration_section,
         "mined": mined_section,
-        "review": review_section,
+        "review": lambda project: review_table(review_findings(project)),
         "excerpts": excerpts_section,
         "segments": segments_section,
         "separation": separation_section,
-        "rounds": rounds_section,
+        "rounds": lambda project: results.history_table(history(project.workspace)),
         "models": models_section,
     }
+    sections, problems = {}, {}
+    for name, make in makers.items():
+        try:
+            sections[name] = make(project)
+        except MissingStageError:
+            continue
+        except (TacetError, OSError) as error:
+            log.warning("A part of the report is left out: %s", error)
+            problems[name] = str(error)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,
@@ -58,35 +61,75 @@ def render_page(project: Project) -> str:
     environment.filters |= {
         "text": plain_text,
         "number": _number,
-        "clock": _clock,
-        "colour": partial(source_colour, project.settings.data.sources),
+        "counted": results.counted,
+        "setting": results.setting_text,
+        "gaps": results.gaps_text,
+        "differences": results.differences_text,
+        "clock": lambda time_s: "{}:{:02d}".format(*divmod(int(time_s), 60)),
+        "colour": partial(plots.source_colour, project.settings.data.sources),
     }
     environment.tests["finite"] = math.isfinite
     return environment.get_template("page.html").render(
-        sections={name: _section(make, project) for name, make in makers.items()},
+        sections=sections,
+        problems=problems,
         workspace=project.workspace.root.name,
         settings=project.settings,
-        is_demo_music=is_demo_music(project),
+        is_demo_music=results.is_demo_music(project),
         written=datetime.now(UTC),
         version=version("tacet-demucs"),
     )
 
 
-def _section(make: Callable[[Project], dict[str, Any] | None], project: Project) -> _Section:
-    try:
-        return _Section(make(project))
-    except MissingStageError:
-        return _Section()
-    except (TacetError, OSError) as error:
-        log.warning("A part of the report is left out: %s", error)
-        return _Section(problem=str(error))
+def answer_section(project: Project) -> dict[str, Any] | None:
+    """Gather the scores and comparisons that say whether the collection helped.
+
+    With no test songs, all that can be said of a student is how near it comes to its teacher.
+    """
+    if not (scores := results.Scores.of(project.workspace)).rows:
+        student = (project.workspace.record(f"train/{STUDENT}") or {}).get("result", {})
+        return {"student": student} if "held_out" in student else None
+    compared = comparisons(project)
+    main = compared.get(STUDENT) or compared.get(REMIX)
+    gains = [gain for each in compared.values() for gain in each.gains.values()]
+    ends_db = [abs(end) for gain in gains for end in (gain.low_db, gain.gain_db, gain.high_db)]
+    columns = dict.fromkeys(key for row in scores.rows.values() for key in row)
+    return {
+        "verdict": main and main.overall.verdict,
+        "lead": main and results.verdict_text(main, Path(project.workspace.root.name)),
+        "scores": scores,
+        "comparisons": [each for each in compared.values() if each.overall.seeds],
+        "sources": [key for key in columns if key not in ("all_mean", "all_median")],
+        "reach_db": 1.1 * max([0.5, *filter(math.isfinite, ends_db)]),
+        "cautions": [*spoilt_tests(project), *scores.notes, *_stale_scores(project, scores)],
+    }
+
+
+def _stale_scores(project: Project, scores: results.Scores) -> Iterator[str]:
+    """Yield a sentence for each row of scores that is unfinished, or is of an earlier model."""
+    for name in scores.rows:
+        record = project.workspace.record(f"evaluate/{name}")
+        if record and "result" not in record:
+            yield f"Scoring {name} has not finished, so its row may not cover every test song."
+        elif record and name not in (FLOOR, CEILING):
+            model = project.workspace.separators / name / MODEL_FILE
+            if record["inputs"].get(MODEL) != project.cache.file_digest(model):
+                yield f"{name} has been trained again since it was scored: run `tacet evaluate`."
+
+
+def calibration_section(project: Project) -> dict[str, Any]:
+    """Gather the thresholds and their figures, and plot the evidence for each source."""
+    purity, pictures = Purity.of(project), {}
+    # Another workspace's detector was calibrated to targets that are not known here.
+    targets = None if purity.is_borrowed else project.settings.calibration
+    for source, found in purity.thresholds.sources.items():
+        if purity.applies and found.curve and found.curve.thresholds and found.silent_s:
+            colour = plots.source_colour(project.settings.data.sources, source)
+            pictures[source] = plots.calibration_plots(found, found.curve, targets, colour)
+    return {"purity": purity, "targets": targets, "plots": pictures}
 
 
 def _number(value: float | None, style: str = ",.0f") -> str:
+    """Format a number with a true minus sign, or give a dash if it is missing."""
     if value is None or not math.isfinite(value):
         return "–"
     return format(value, style).replace("-", "−")
-
-
-def _clock(time_s: float) -> str:
-    return f"{int(time_s) // 60}:{int(time_s) % 60:02d}"

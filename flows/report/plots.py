@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 
 import matplotlib.style
 import numpy as np
@@ -13,13 +12,14 @@ from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import logit
 
-from datasets_catalog.audio.player import data_uri
-from datasets_catalog.base.units import SAMPLE_RATE, Audio, Decibels
-from datasets_catalog.ingest.thresholds import SourceCalibration
+from datasets_catalog.audio.writing import data_uri
+from datasets_catalog.base.units import SAMPLE_RATE, Audio
+from datasets_catalog.calibration.settings import CalibrationSettings
+from datasets_catalog.ingest.thresholds import Curve, SourceCalibration
 
 _INK, _MUTED, _RULE = "#1d2127", "#646b75", "#e3e1db"
 _SOURCE_COLOURS = ("#c2571a", "#2a66b0", "#6f7d2c", "#a63d7f", "#16827d", "#6d54b5")
-_RUN_COLOURS = ("#8b919a", "#0f766e", "#b7791f", "#6d54b5", "#b4323c", "#2a66b0")
+RUN_COLOURS = ("#8b919a", "#0f766e", "#b7791f", "#6d54b5", "#b4323c", "#2a66b0")
 _STYLE = {
     "svg.fonttype": "none",
     "svg.hashsalt": "tacet",
@@ -53,96 +53,81 @@ _LEVELS_DB = (-85, -15)
 
 
 def source_colour(sources: Sequence[str], source: str) -> str:
+    """Give the colour that a source has everywhere in the report, or grey for an unknown one."""
     if source not in sources:
         return _MUTED
     return _SOURCE_COLOURS[sources.index(source) % len(_SOURCE_COLOURS)]
 
 
-def run_colour(index: int) -> str:
-    return _RUN_COLOURS[index % len(_RUN_COLOURS)]
-
-
-def _style() -> AbstractContextManager[None]:
-    return matplotlib.style.context(["default", _STYLE])
-
-
 def _axes(x_label: str) -> Axes:
+    """Start a figure of the size that all the report's plots have."""
     axes = Figure(figsize=(3.4, 2.15)).add_axes((0.14, 0.2, 0.83, 0.76))
     axes.set_xlabel(x_label)
     return axes
 
 
 def _svg(axes: Axes) -> str:
+    """Render the figure of `axes` as the `data:` address of an SVG."""
     file, figure = io.BytesIO(), axes.figure
     assert isinstance(figure, Figure)
     figure.savefig(file, format="svg", dpi=170, transparent=True, metadata={"Date": None})
     return data_uri("image/svg+xml", file.getvalue())
 
 
-def _place(probability: ArrayLike) -> NDArray[np.float64]:
-    """On a logit scale, since the thresholds that matter crowd towards 1."""
+def _on_logit_axis(probability: ArrayLike) -> NDArray[np.float64]:
+    """Give the x of probabilities. It is their logit, since thresholds crowd towards 1."""
     return np.clip(logit(np.asarray(probability, float)), _LOGITS[0] + 0.2, _LOGITS[1] - 0.2)
 
 
-def _probability_axes(label: str, threshold: float | None, level: float | None) -> Axes:
-    axes = _axes(label)
-    axes.set_xlim(_LOGITS)
-    axes.set_xticks(_place(_PROBABILITY_TICKS), [f"{p:g}" for p in _PROBABILITY_TICKS])
-    if threshold is not None:
-        axes.axvline(float(_place(threshold)), color=_INK, linewidth=0.8)
-    if level is not None:
-        axes.axhline(level, color=_INK, linewidth=0.8, linestyle=":")
-    return axes
+@matplotlib.style.context(["default", _STYLE])
+def calibration_plots(
+    found: SourceCalibration, curve: Curve, targets: CalibrationSettings | None, colour: str
+) -> tuple[str, str]:
+    """Plot one source's precision and recall by threshold, and its true volume against P_i."""
+    shares, volumes = _axes("Threshold"), _axes("Predicted probability of silence")
+    for axes in (shares, volumes):
+        axes.set_xlim(_LOGITS)
+        axes.set_xticks(_on_logit_axis(_PROBABILITY_TICKS), map(str, _PROBABILITY_TICKS))
+        if found.threshold is not None:
+            axes.axvline(float(_on_logit_axis(found.threshold)), color=_INK, linewidth=0.8)
+        if targets:
+            target = targets.precision if axes is shares else targets.silence_db
+            axes.axhline(target, color=_INK, linewidth=0.8, linestyle=":")
+
+    x = _on_logit_axis(curve.thresholds)
+    shares.plot(x, curve.recall, color=_MUTED, linestyle="--", linewidth=1.1)
+    shares.plot(x, curve.precision, color=colour)
+    if found.threshold is not None and found.precision:
+        point = _on_logit_axis(found.threshold), found.precision.value
+        shares.plot(*point, "o", color=colour, mec="white")
+    shares.set_ylim(0, 1.04)
+    shares.yaxis.set_major_formatter(PercentFormatter(1))
+
+    x, y = _on_logit_axis(curve.window_probability), np.clip(curve.window_volume_db, *_VOLUMES_DB)
+    volumes.scatter(x, y, s=7, color=colour, alpha=0.35, linewidths=0, rasterized=True)
+    volumes.set_ylim(_VOLUMES_DB[0] - 3, _VOLUMES_DB[1] + 1)
+    volumes.set_yticks([-60, -40, -20, 0], ["≤ −60", "−40", "−20", "0 dB"])
+    return _svg(shares), _svg(volumes)
 
 
-def precision_recall_plot(found: SourceCalibration, target: float | None, colour: str) -> str:
-    assert found.curve
-    with _style():
-        axes = _probability_axes("Threshold", found.threshold, target)
-        x = _place(found.curve.thresholds)
-        axes.plot(x, found.curve.recall, color=_MUTED, linestyle="--", linewidth=1.1)
-        axes.plot(x, found.curve.precision, color=colour)
-        if found.threshold is not None and found.precision:
-            axes.plot(
-                _place(found.threshold), found.precision.value, "o", color=colour, mec="white"
-            )
-        axes.set_ylim(0, 1.04)
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
-        return _svg(axes)
-
-
-def volume_plot(found: SourceCalibration, silence_db: Decibels | None, colour: str) -> str:
-    assert found.curve
-    with _style():
-        axes = _probability_axes("Predicted probability of silence", found.threshold, silence_db)
-        x = _place(found.curve.window_probability)
-        y = np.clip(found.curve.window_volume_db, *_VOLUMES_DB)
-        axes.scatter(x, y, s=7, color=colour, alpha=0.35, linewidths=0, rasterized=True)
-        axes.set_ylim(_VOLUMES_DB[0] - 3, _VOLUMES_DB[1] + 1)
-        axes.set_yticks([-60, -40, -20, 0], ["≤ −60", "−40", "−20", "0 dB"])
-        return _svg(axes)
-
-
+@matplotlib.style.context(["default", _STYLE])
 def curves_plot(curves: Sequence[tuple[str, Sequence[tuple[int, float]]]]) -> str:
-    """Each curve is a colour, and its (step, value) pairs."""
-    with _style():
-        axes = _axes("Step")
-        for colour, points in curves:
-            width = (
-                2.4 if colour == _RUN_COLOURS[0] else 1.1
-            )  # the baseline shows from under a twin
-            steps, values = zip(*points, strict=True)
-            marker = "o" if len(points) <= _POINTS_TO_MARK else ""
-            axes.plot(steps, values, color=colour, linewidth=width, marker=marker, markersize=3.5)
-        axes.set_xlim(left=0)
-        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5], integer=True))
-        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5]))
-        return _svg(axes)
+    """Plot training curves against the step. Each is a colour, and its (step, value) pairs."""
+    axes = _axes("Step")
+    for colour, points in curves:
+        width = 2.4 if colour == RUN_COLOURS[0] else 1.1  # the baseline shows from under a twin
+        steps, values = zip(*points, strict=True)
+        marker = "o" if len(points) <= _POINTS_TO_MARK else ""
+        axes.plot(steps, values, color=colour, linewidth=width, marker=marker, markersize=3.5)
+    axes.set_xlim(left=0)
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5], integer=True))
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5]))
+    return _svg(axes)
 
 
 def band_levels_db(mono: Audio) -> NDArray[np.float64]:
-    """(bands, frames) from (samples,), low notes first. A full-scale sine reaches about 0 dB."""
+    """Compute a spectrogram (bands, frames), low notes first. A full-scale sine gives 0 dB."""
     window = np.hanning(_FFT_SIZE)
     frames = np.lib.stride_tricks.sliding_window_view(np.pad(mono, _FFT_SIZE // 2), _FFT_SIZE)
     centres = np.linspace(0, len(frames) - 1, _PICTURE[1]).astype(int)
@@ -153,7 +138,7 @@ def band_levels_db(mono: Audio) -> NDArray[np.float64]:
 
 
 def spectrogram(mono: Audio) -> str:
-    """Every spectrogram has the same scale, so that a quiet clip looks quiet."""
+    """Draw a spectrogram as a JPEG's `data:` address, on a fixed scale so quiet looks quiet."""
     file = io.BytesIO()
     levels = band_levels_db(mono)
     imsave(file, levels, *_LEVELS_DB, "magma", "jpeg", "lower", pil_kwargs={"quality": 80})

@@ -1,147 +1,198 @@
-"""What may be said of the purity of what is mined: nothing, unless it was measured."""
+"""The purity of what is mined, as calibration and a listener have measured it."""
 
 import logging
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
+from datasets_catalog.base.errors import MissingStageError, TacetError
+from datasets_catalog.calibration.answers import Answers
+from datasets_catalog.calibration.review import Finding, Review
+from datasets_catalog.catalog.reader import Catalog
+from datasets_catalog.catalog.snapshot_record import Provenance
 from datasets_catalog.demo.music import are_demo_songs, is_demo_folder
-from datasets_catalog.ingest.thresholds import Thresholds
-from separator.metrics.summary import markdown_table
+from datasets_catalog.ingest.thresholds import Thresholds, shifted
+from separator.teaching.miner import level_of
+from separator.teaching.settings import SEPARATOR
 
+from ..config.miners import miner_choices
 from ..config.project import Project
-from ..config.settings import Settings
-from ..models.miners import chosen_miners, current_thresholds, thresholds_folder, training_songs
-from .thresholds import threshold_text
+from ..models import miners
+from ..models.teachers import teacher_model
+from .results import Table, counted
 
 log = logging.getLogger(__name__)
 
-NOT_MEASURED = "not measured"
 _LEAST_SONGS = 3
 _SONGS_NAMED = 8
-
-
-def _has_real_music(project: Project) -> bool:
-    stored = project.settings.data.unlabeled.values()
-    return not all(is_demo_folder(project.path(where)) for where in stored)
+_HEADER = ["", "Threshold", "Precision", "Recall", "Evidence", "Excerpt purity", "95th pct."]
+_MINING_SETTINGS = {"preset", "miner", "calibration", "extraction", "teacher"}
 
 
 @dataclass(frozen=True)
 class Purity:
+    """A workspace's thresholds, with those figures of calibration that hold for its collections."""
+
+    project: Project
     thresholds: Thresholds
-    settings: Settings
-    is_borrowed: bool
-    has_real_music: bool
 
     @classmethod
     def of(cls, project: Project) -> "Purity":
-        is_borrowed = not thresholds_folder(project).is_relative_to(project.workspace.root)
-        thresholds = current_thresholds(project)
-        return cls(thresholds, project.settings, is_borrowed, _has_real_music(project))
+        """Read the workspace's current thresholds."""
+        return cls(project, miners.current_thresholds(project))
 
     @property
-    def overridden(self) -> dict[str, float]:
-        return self.settings.extraction.thresholds
-
-    @property
-    def is_synthetic(self) -> bool:
-        return are_demo_songs(self.thresholds.songs)
+    def is_borrowed(self) -> bool:
+        """Whether another workspace has chosen the thresholds."""
+        return not miners.thresholds_folder(self.project).is_relative_to(
+            self.project.workspace.root
+        )
 
     @property
     def applies(self) -> bool:
         """Whether the calibration songs say anything of the collections."""
-        return bool(self.thresholds.songs) and not (self.is_synthetic and self.has_real_music)
-
-    def is_measured(self, source: str) -> bool:
-        return self.is_calibrated(source) and bool(self.thresholds.sources[source].excerpt_purity)
-
-    def is_calibrated(self, source: str) -> bool:
-        """Whether the figures are those of the threshold that mines."""
-        found = self.thresholds.sources[source]
-        is_moved = source in self.overridden or found.raised_from is not None
-        return self.applies and found.threshold is not None and not is_moved
-
-    def has_few_songs(self, source: str) -> bool:
-        return self.thresholds.sources[source].evidence_songs < _LEAST_SONGS
-
-    def threshold(self, source: str) -> str:
-        value = self.overridden.get(source, self.thresholds.sources[source].threshold)
-        if value is None:
-            return "none"
-        return threshold_text(self.settings, self.thresholds, source, value)
+        songs = self.thresholds.songs
+        return bool(songs) and not (are_demo_songs(songs) and _has_real_music(self.project))
 
     @property
     def basis(self) -> str:
-        """The songs that the figures come from, and how far they hold."""
-        songs = self.thresholds.songs
+        """Sentences on which songs the figures come from, and how far they hold."""
+        songs, how = self.thresholds.songs, "run `tacet calibrate` with --stems or --weak-labels"
+        is_reviewed = bool(Answers.load(self.project.workspace).answered())
+        heard = "A listener's answers measure your collection: `tacet review --json` shows them."
+        if not songs and is_reviewed:
+            return f"There were no labelled songs to calibrate on. {heard}"
         if not songs:
-            return (
-                f"Purity is {NOT_MEASURED}: there were no labelled songs. `tacet calibrate` with "
-                "--stems or --weak-labels measures it."
-            )
+            return f"Purity is not measured, as there were no labelled songs: {how}."
+        if is_reviewed:
+            caution = f"The figures hold only for those songs. {heard}"
+        elif not self.applies:
+            caution = f"Those are synthetic, so purity on real music is not measured: {how}."
+        elif are_demo_songs(songs):
+            caution = "Those are synthetic, so these figures say nothing about real music."
+        else:
+            caution = "The figures hold for those songs. `tacet review` measures your collection."
         more = len(songs) - _SONGS_NAMED
         names = "; ".join(songs[:_SONGS_NAMED]) + f"; and {more} more" * (more > 0)
-        where = " of another workspace" * self.is_borrowed
-        text = (
-            f"Calibrated on {self.thresholds.calibrated_on}{where}: {len(songs)} songs ({names})."
-        )
-        if not self.applies:
-            return (
-                f"{text} Those are synthetic, so purity on real music is {NOT_MEASURED}: run "
-                "`tacet calibrate` with --stems or --weak-labels of your own."
-            )
-        if self.is_synthetic:
-            return f"{text} Those are synthetic, so these figures say nothing about real music."
-        return " ".join(
-            [
-                text,
-                "The figures hold for those songs. `tacet review` measures your collection.",
-                *self.disputes,
-            ]
-        )
+        where = self.thresholds.calibrated_on + " of another workspace" * self.is_borrowed
+        return f"Calibrated on {where}: {counted(len(songs), 'song')} ({names}). {caution}"
 
-    @property
-    def raised(self) -> list[str]:
-        return [
-            f"The answers of `tacet review` have raised the threshold of {source}, so the figures "
-            "of calibration no longer describe it."
-            for source, found in self.thresholds.sources.items()
-            if found.raised_from is not None and source not in self.overridden
-        ]
+    def table(self) -> Table:
+        """Tabulate each source's threshold, with its figures if they are for that threshold."""
+        rows, notes = [], []
+        for source, found in self.thresholds.sources.items():
+            value = self.project.settings.extraction.thresholds.get(source, found.threshold)
+            is_moved = value != found.threshold or found.raised_from is not None
+            if is_moved:
+                who = (
+                    "The settings" if value != found.threshold else "The answers of `tacet review`"
+                )
+                notes.append(f"{who} move the threshold of {source}, so no figure describes it.")
+            holds = self.applies and value is not None and not is_moved
+            figures: list[object] = [None, None, None, "not measured", None]
+            if holds and found.excerpt_purity:
+                evidence = f"{found.evidence_s:.0f} s ({counted(found.evidence_songs, 'song')})"
+                doubt = ", too few songs" * (found.evidence_songs < _LEAST_SONGS)
+                loudest = found.excerpt_p95_db is not None and f"{found.excerpt_p95_db:.0f} dB"
+                purity = f"{found.excerpt_purity}{doubt}"
+                figures = [found.precision, found.recall, evidence, purity, loudest]
+            figures += [holds and found.wrongly_accepted, holds and found.muted_recall]
+            shown = "none" if value is None else self._threshold_text(source, value)
+            rows.append([source, shown, *(str(each or "-") for each in figures)])
+        return Table([*_HEADER, "Wrongly accepted", "Recall when muted"], rows, notes, self.basis)
 
-    @property
-    def disputes(self) -> list[str]:
-        return [
-            f"The threshold of {source} misses the precision on {found.disputed_by}, and only the "
-            "other songs support it: listen to that stem for bleed, and to what is mined."
-            for source, found in self.thresholds.sources.items()
-            if found.disputed_by and source not in self.overridden
-        ]
+    def _threshold_text(self, source: str, value: float) -> str:
+        """Write a threshold, with what it asks of each miner: `0.5000 (detector 0.970, ...)`."""
+        offsets, parts = self.thresholds.sources[source].offsets, list[str]()
+        for identity, miner in self.thresholds.miners.items():
+            own = float(shifted(value, -offsets.get(identity, 0.0)))
+            shown = f"{level_of(own):.0f} dB" if miner.kind == SEPARATOR else f"{own:.3f}"
+            parts += [f"{miner.title} {shown}"] * (source in miner.sources)
+        if not parts and miner_choices(self.project.settings)[0].kind == SEPARATOR:
+            parts = [f"{level_of(value):.0f} dB"]
+        return f"{value:.4f}" + f" ({', '.join(parts)})" * bool(parts)
 
     def __str__(self) -> str:
-        rows = [[s, self.threshold(s), *self._figures(s)] for s in self.thresholds.sources]
-        header = ["", "Threshold", "Precision", "Recall", "Evidence", "Excerpt purity", "95th pct."]
-        header += ["Wrongly accepted", "Recall when muted"]
-        return "\n\n".join([self.basis, markdown_table(header, rows), *self.raised])
+        return str(self.table())
 
-    def _figures(self, source: str) -> list[str]:
-        found = self.thresholds.sources[source]
-        rates = found.wrongly_accepted, found.muted_recall
-        more = [str(rate) if rate and self.is_calibrated(source) else "-" for rate in rates]
-        if not self.is_measured(source):
-            return ["-", "-", "-", NOT_MEASURED, "-", *more]
-        return [
-            str(found.precision or "-"),
-            str(found.recall or "-"),
-            f"{found.evidence_s:.0f} s, {found.evidence_songs} songs",
-            str(found.excerpt_purity) + ", too few songs" * self.has_few_songs(source),
-            "-" if found.excerpt_p95_db is None else f"{found.excerpt_p95_db:.0f} dB",
-            *more,
-        ]
+
+def _has_real_music(project: Project) -> bool:
+    """Say whether any collection is other than the demo's synthetic one."""
+    stored = project.settings.data.unlabeled.values()
+    return not all(is_demo_folder(project.path(where)) for where in stored)
 
 
 def warn_if_synthetic(project: Project) -> None:
-    is_synthetic = (are_demo_songs(training_songs(miner)) for miner in chosen_miners(project))
-    if _has_real_music(project) and any(is_synthetic):
+    """Warn if a miner that has learnt from the demo's synthetic songs mines real music."""
+    trained_on = map(miners.training_songs, miners.chosen_miners(project))
+    if _has_real_music(project) and any(map(are_demo_songs, trained_on)):
         log.warning(
             "The miner was trained on the demo's synthetic music, so most of what it finds in "
             "real music will not be silent: train on real songs with --musdb, or give --miner."
         )
+
+
+def open_review(project: Project, source: str | None = None, seed: int = 0) -> Review:
+    """Open the review of one source's excerpts, or of all, under the workspace's settings."""
+    settings, calibrated = project.settings, None
+    with suppress(MissingStageError):
+        calibrated = Thresholds.load(miners.thresholds_folder(project))
+    aims = settings.calibration.precision, settings.extraction.thresholds
+    return Review(project.workspace, calibrated, *aims, source, seed)
+
+
+def review_findings(project: Project) -> dict[str, Finding]:
+    """Sum up a listener's answers by source, or give nothing if there are none."""
+    return open_review(project).findings() if Answers.load(project.workspace).answered() else {}
+
+
+def review_table(findings: Mapping[str, Finding]) -> Table:
+    """Tabulate the purity that a listener has heard, with what the answers change."""
+    rows = [
+        [source, str(each.purity or "not reviewed"), str(each.n_answers), str(each.n_unsure)]
+        for source, each in findings.items()
+    ]
+    said = {source: " ".join(each.consequences) for source, each in findings.items()}
+    notes = [f"{source.capitalize()}: {text}" for source, text in said.items() if text]
+    return Table(["Without", "Purity as mined (95% interval)", "Answers", "Unsure"], rows, notes)
+
+
+def provenance_of(project: Project, catalog: Catalog) -> Provenance:
+    """Say which settings and models made the catalog's rows, and how pure they are."""
+    teacher: dict[str, Any] = {}
+    if catalog.has("segments"):
+        result = (project.workspace.record("label") or {}).get("result", {})
+        ids = catalog.segments(columns=["teacher_id"])["teacher_id"]
+        teacher = {"name": result.get("teacher", "a teacher"), "id": next(iter(ids), None)}
+        with suppress(TacetError):
+            if (model := teacher_model(project)).identity() == teacher["id"]:
+                teacher |= {"name": model.title, "sources": list(model.sources())}
+    miner, purity = _mining(project, catalog) if catalog.has("excerpts") else ({}, {})
+    settings = project.settings.model_dump(mode="json", include=_MINING_SETTINGS)
+    return Provenance(settings, miner, teacher, purity)
+
+
+def _mining(project: Project, catalog: Catalog) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Describe the rows' miner, and each measurement of purity at the rows' own thresholds."""
+    runs = catalog.runs(columns=["source", "threshold", "detector_id", "miner"], rejected=True)
+    if runs.empty:
+        return {}, {}
+    thresholds = dict(zip(runs["source"], runs["threshold"].tolist(), strict=True))
+    miner = {"name": runs["miner"][0], "id": runs["detector_id"][0], "thresholds": thresholds}
+    purity: dict[str, list[dict[str, Any]]] = {source: [] for source in thresholds}
+    with suppress(TacetError):
+        if (stated := Purity.of(project)).thresholds.detector_id == miner["id"]:
+            songs = stated.thresholds.songs
+            where = f"on {len(songs)} calibration song(s), and not on this music"
+            for source, found in stated.thresholds.sources.items():
+                is_same = found.threshold == thresholds.get(source) and found.raised_from is None
+                if stated.applies and is_same and (share := found.excerpt_purity):
+                    figures = {"purity": share.value, "low": share.low, "high": share.high}
+                    purity[source].append(figures | {"songs": songs, "from": where})
+            miner["name"] = " and ".join(map(miners.miner_title, miners.chosen_miners(project)))
+    for source, finding in review_findings(project).items():
+        where = f"before any rejection, from a listener's {finding.n_answers} answers"
+        where += ", which also chose the threshold" * finding.chose_threshold
+        purity[source] += [finding.to_json() | {"from": where}] if finding.purity else []
+    return miner, purity

@@ -1,18 +1,25 @@
-"""The workspace's results, as figures and as text."""
+"""The separators' scores, their comparisons and their rounds, as tables and sentences."""
 
+import json
 import math
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from datasets_catalog.base.files import digest
 from datasets_catalog.base.workspace import Workspace
 from datasets_catalog.demo.music import is_demo_folder
+from datasets_catalog.labelled.songs import Song
+from separator.metrics.comparison import BETTER, NOT_ENOUGH, WORSE
 from separator.metrics.summary import (
     coverage_text,
     format_table,
     has_gaps,
+    markdown_table,
     summarize,
     track_medians,
     with_tracks,
@@ -20,19 +27,46 @@ from separator.metrics.summary import (
 
 from ..config.names import CEILING, FLOOR
 from ..config.project import Project
-from ..experiments.comparison import comparison_of, comparisons
+from ..experiments.comparison import Comparison, Differences, comparison_of, comparisons
+from ..experiments.runs import is_repeat
 from ..experiments.trained import trained_runs
 from ..models.heard_songs import spoilt_tests
-from .comparison import comparison_text
-from .jobs import extraction_text, labelling_text
-from .purity import Purity
 
 _TITLES = {FLOOR: "floor (an equal share of the mixture)", CEILING: "ceiling (ideal ratio mask)"}
+_PLAYED_TRAINING_SONGS, _PLAYED_TEST_SONGS = 3, 2
+_ENOUGH_SEEDS = 3
+_ENOUGH_SONGS = 15  # with fewer, the songs alone make an interval wider than the usual gains
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table between its sentences. `str` gives it as Markdown, and the page as HTML."""
+
+    header: list[str]
+    rows: list[list[str]]
+    notes: Sequence[str] = ()
+    lead: str = ""
+
+    def __bool__(self) -> bool:
+        return bool(self.rows)
+
+    def __str__(self) -> str:
+        return paragraphs(self.lead, markdown_table(self.header, self.rows), *self.notes)
+
+
+def paragraphs(*parts: str) -> str:
+    """Join the parts that are not empty with blank lines."""
+    return "\n\n".join(filter(None, parts))
+
+
+def counted(n: int, noun: str) -> str:
+    """Write a number with its noun, such as "1 seed" or "2,000 tracks"."""
+    return f"{n:,.0f} {noun}{'s' * (n != 1)}"
 
 
 @dataclass(frozen=True)
 class Scores:
-    """SDR on the test songs."""
+    """The SDR on the test songs of every system that has been scored."""
 
     rows: dict[str, dict[str, float]]
     """By system, the floor first and the ceiling last: `summarize`'s figures."""
@@ -41,7 +75,7 @@ class Scores:
 
     @classmethod
     def of(cls, workspace: Workspace) -> "Scores":
-        """Of the systems that have been scored; there may be none."""
+        """Read a workspace's scores, of which there may be none."""
         medians = {
             name: track_medians(workspace.scores / name)
             for name in (FLOOR, *trained_runs(workspace), CEILING)
@@ -54,70 +88,149 @@ class Scores:
         return cls({name: summarize(table) for name, table in medians.items()}, medians)
 
     @property
-    def n_tracks(self) -> int:
-        return max(map(len, self.medians.values()), default=0)
+    def title(self) -> str:
+        """The words above the table, which say how many songs it rests on."""
+        n_songs = max(map(len, self.medians.values()), default=0)
+        return f"SDR in dB, the median over {counted(n_songs, 'test song')}"
 
     @property
-    def gaps(self) -> list[str]:
-        """Which figures rest on fewer songs than `n_tracks`. Systems that agree share a line."""
-        systems: dict[str, list[str]] = {}
+    def notes(self) -> list[str]:
+        """Sentences on the songs that a figure lacks, and on runs that do worse than the floor."""
+        gaps: dict[str, list[str]] = {}
         for name, table in self.medians.items():
-            if has_gaps(table):
-                systems.setdefault(coverage_text(table), []).append(name)
-        return [
-            text if len(names) == len(self.medians) else f"{', '.join(names)}. {text}"
-            for text, names in systems.items()
-        ]
-
-    @property
-    def under_the_floor(self) -> list[str]:
-        """A sentence for each run that is worse than no separation, overall or for a source."""
-        floor, found = self.rows.get(FLOOR, {}), []
-        for name in (name for name in self.rows if name not in (FLOOR, CEILING)):
+            gaps.setdefault(gaps_text(table), []).append(name)
+        notes = [f"{', '.join(n)}. " * (len(gaps) > 1) + gap for gap, n in gaps.items() if gap]
+        floor = self.rows.get(FLOOR, {})
+        for name in (name for name in self.rows if name not in _TITLES):
             under = [key for key, db in self.rows[name].items() if db < floor.get(key, -math.inf)]
             if "all_mean" in under:
-                found.append(
+                notes.append(
                     f"{name} scores under the floor, so it is worse than not separating at all. "
                     "Train it for longer before you compare it with another run."
                 )
             elif sources := [key for key in under if key != "all_median"]:
-                found.append(f"{name} scores under the floor for {', '.join(sources)}.")
-        return found
+                notes.append(f"{name} scores under the floor for {', '.join(sources)}.")
+        return notes
 
     def __str__(self) -> str:
         table = format_table({_TITLES.get(name, name): row for name, row in self.rows.items()})
-        title = f"SDR in dB, the median over {self.n_tracks} test songs:"
-        return "\n\n".join([title, table, *self.gaps, *self.under_the_floor])
+        return paragraphs(f"{self.title}:", table, *self.notes)
+
+
+def gaps_text(by_song: pd.DataFrame) -> str:
+    """Name the songs that have no figure for some source, or give "" if all have."""
+    return coverage_text(by_song) if has_gaps(by_song) else ""
+
+
+def evaluation_text(project: Project) -> str:
+    """Give the scores, each run's comparison with its control, and the test songs left out."""
+    compared = comparisons_text(project) or paragraphs(*spoilt_tests(project))
+    return paragraphs(str(Scores.of(project.workspace)), compared)
 
 
 def comparisons_text(project: Project, pair: Sequence[str] = ()) -> str:
-    """Of two runs, or else of each run and its control."""
+    """Compare the two runs of `pair`, or else each run with its control; "" if there is none."""
     found = [comparison_of(project, *pair)] if pair else comparisons(project).values()
     parts = [comparison_text(each, project.workspace.root, bool(pair)) for each in found]
     if parts and is_demo_music(project):
         parts.append("These songs are synthetic: no figure here is a gain on real music.")
-    return "\n\n".join(parts and parts + spoilt_tests(project))
+    return paragraphs(*parts, *spoilt_tests(project)) if parts else ""
 
 
-def is_demo_music(project: Project) -> bool:
-    """Whether the labelled set is one that `write_demo_music` made."""
-    musdb = project.settings.data.musdb
-    return bool(musdb) and is_demo_folder(project.path(musdb))
+def comparison_text(comparison: Comparison, workspace: Path, is_chosen_pair: bool = False) -> str:
+    """Show how two runs differ, the gains and the verdict; for a chosen pair, each song's too."""
+    run, control, parts = comparison.run, comparison.control or "", []
+    if comparison.differences:
+        rows = [(key, *map(setting_text, values)) for key, values in comparison.differences.items()]
+        parts.append(markdown_table(["Differs in", run, control], rows))
+    elif control:
+        parts.append(f"{run} and {control} have the same settings.")
+    if comparison.overall.seeds and is_chosen_pair:
+        table = comparison.by_song.assign(all=comparison.by_song.mean(axis=1))
+        cells = table.map(lambda gain_db: "-" if math.isnan(gain_db) else f"{gain_db:+.2f}")
+        parts.append(markdown_table([f"{run} - {control}, dB", *table], cells.itertuples()))
+    if comparison.overall.seeds:
+        gains = [(name, str(g), str(g.songs), g.verdict) for name, g in comparison.gains.items()]
+        header = [f"{run} - {control}", "Gain (95% interval)", "Songs", "Verdict"]
+        parts += [markdown_table(header, gains), gaps_text(comparison.by_song)]
+    return paragraphs(*parts, verdict_text(comparison, workspace, is_chosen_pair))
 
 
-def evaluation_text(project: Project) -> str:
-    return f"{Scores.of(project.workspace)}\n\n{comparisons_text(project)}".strip()
+def verdict_text(comparison: Comparison, workspace: Path, is_chosen_pair: bool = False) -> str:
+    """Say whether a run beats its control, on what evidence, and how to get more of it."""
+    run, gain, control = comparison.run, comparison.overall, comparison.control or ""
+    basis = f"{gain}, over {counted(gain.seeds, 'seed')} and {counted(gain.songs, 'test song')}"
+    if gain.verdict in (BETTER, WORSE):
+        return f"{run} is {gain.verdict} than {control}: {basis}."
+    if gain.verdict != NOT_ENOUGH:
+        return f"{run} shows no difference from {control}: {basis}."
+    if not control:
+        basis = "it has no trained control"
+    elif not gain.seeds:
+        basis = f"it and {control} have not been scored on the same songs"
+    words = ["tacet", "compare", str(workspace), *([run, control] if is_chosen_pair else [])]
+    advice = f"`{shlex.join(words)} --seeds {_ENOUGH_SEEDS}` trains the seeds that a verdict needs"
+    if gain.songs == 1:
+        advice = "A verdict needs more test songs"
+    elif is_repeat(run) or is_repeat(control):
+        advice = "Two single models can differ by luck"
+    elif 0 < gain.songs < _ENOUGH_SONGS:
+        advice += f", but {gain.songs} test songs can show only a large gain"
+    return f"{run}: {NOT_ENOUGH} ({basis}). {advice}."
+
+
+def differences_text(differences: Differences) -> str:
+    """List the settings in which two runs differ, as in `separator.steps (500 against 2700)`."""
+    pairs = {key: " against ".join(map(setting_text, pair)) for key, pair in differences.items()}
+    return ", ".join(f"{key} ({pair})" for key, pair in pairs.items())
+
+
+def setting_text(value: object) -> str:
+    """Write a setting's value as JSON, but text without its quotes."""
+    return value if value and isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def history_table(rounds: list[dict[str, Any]]) -> Table:
+    """Tabulate what went into each run of each round, and how it scored."""
+    rows, notes = [], []
+    for each in rounds:
+        number = each["round"]
+        if added := each.get("added"):
+            notes.append(f"Round {number} added {', '.join(added)}.")
+        for name, run in each["runs"].items():
+            made = ", ".join(run["collections"]) or "-", run["teacher"] or run["miner"] or "-"
+            scores = (
+                "-" if run[k] is None else f"{run[k]:.2f}" for k in ("validation_db", "test_db")
+            )
+            gain = "-"
+            if run["gain"] and run["gain"]["gain_db"] is not None:
+                gain = "{gain_db:+.2f} over {control}: {verdict}".format(**run["gain"])
+            model = f"rounds/{number}/{name}" if run["model"] else "pruned"
+            rows.append([str(number), name, *made, *scores, gain, model])
+            notes += [
+                f"In round {number}, {name} differs from {other} in {differences_text(found)}."
+                for other, found in run["differences"].items()
+                if found
+            ]
+    lead = (
+        "The figures are SDR in dB. Test is a median over songs, while Gain is a mean, so the two "
+        "may disagree."
+    )
+    header = ["Round", "Run", "Collections", "Miner or teacher", "Validation", "Test", "Gain"]
+    return Table([*header, "Model"], rows, notes, lead)
 
 
 def training_text(name: str, result: dict[str, Any]) -> str:
+    """Say how a finished run did in validation, and how many steps of each kind it took."""
     steps = ", ".join(f"{count} {kind}" for kind, count in sorted(result["updates"].items()))
-    score = result["validation"].get("score", float("nan"))
+    score = result["validation"].get("score", math.nan)
     if not (held_out := result.get("held_out")):
         return (
             f"{name}: validation SDR {score:.2f} dB at step {result['kept_step']}. Steps: {steps}."
         )
-    speed = held_out.get("teacher_speed")
-    teacher = f", and the teacher at {speed:.1f}" if speed else ""
+    teacher = (
+        f", and the teacher at {speed:.1f}" if (speed := held_out.get("teacher_speed")) else ""
+    )
     return (
         f"{name}: agreement with the teacher {score:.2f} dB, on {len(held_out['songs'])} song(s) "
         f"held out of the collection. It separates at {held_out['student_speed']:.1f} times real "
@@ -125,15 +238,17 @@ def training_text(name: str, result: dict[str, Any]) -> str:
     )
 
 
-def summary_of(project: Project, node: str, result: dict[str, Any]) -> tuple[str, str] | None:
-    """A key and Markdown to show beside a flow run, if the node has any."""
-    match node:
-        case "calibrate":
-            return "thresholds", str(Purity.of(project))
-        case "extract":
-            return "extraction", extraction_text(result)
-        case "label":
-            return "labelling", labelling_text(result)
-        case "evaluate":
-            return "scores", evaluation_text(project)
-    return None
+def is_demo_music(project: Project) -> bool:
+    """Say whether the labelled songs are the demo's synthetic ones."""
+    musdb = project.settings.data.musdb
+    return bool(musdb) and is_demo_folder(project.path(musdb))
+
+
+def songs_to_play(project: Project) -> tuple[list[Song], list[Song]]:
+    """Choose the few training songs and test songs that the report plays.
+
+    They are chosen by a hash of their names, so that no score has a say in it.
+    """
+    splits = project.splits.train, project.splits.test
+    train, test = (sorted(songs, key=lambda song: digest(song.name)) for songs in splits)
+    return train[:_PLAYED_TRAINING_SONGS], test[:_PLAYED_TEST_SONGS]

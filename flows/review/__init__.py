@@ -1,1 +1,1 @@
-"""A listener's review of what was mined: the sample, the page and the sheet."""
+"""The page in which a listener reviews the mined excerpts, and its server."""

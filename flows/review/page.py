@@ -1,65 +1,148 @@
-"""What the review's page shows and does. Each method answers one of its requests, as JSON."""
+"""What the review's page shows and does. Each public method answers one request, as JSON."""
 
-from typing import Any, get_args
+import logging
+import threading
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, get_args
 
+import numpy as np
 import pandas as pd
 
-from datasets_catalog.audio.player import mp3_uri
-from datasets_catalog.audio.polarity import to_mono
-from datasets_catalog.base.errors import UsageError
-from datasets_catalog.base.units import Audio
+from datasets_catalog.audio.conditioning import to_mono
+from datasets_catalog.audio.writing import mp3_uri
+from datasets_catalog.base.errors import TacetError, UsageError
+from datasets_catalog.base.units import SAMPLE_RATE, Audio
 from datasets_catalog.calibration.answers import Answers, Heard, Question
+from datasets_catalog.calibration.review import Review
 from datasets_catalog.catalog.tracks import OK
+from separator.loading.reference import ModelReference
+from separator.loading.source_names import standard_names
+from separator.teaching.miner import SeparatorMiner
 
+from ..config.project import Project
+from ..models.miners import chosen_miners
 from ..report.mined import plain_text, track_name
 from ..report.plots import spectrogram
-from ..report.review import Finding, Findings
-from .clips import Estimates, excerpt_audio
-from .session import Review
+from ..report.stage import refresh_report
 
-_KBPS = 256
+if TYPE_CHECKING:
+    from separator.inference.separator import Separator
+
+log = logging.getLogger(__name__)
+
 Json = dict[str, Any]
+_KBPS = 256
+_LOUD_PEAK, _LEAST_PEAK = 0.5, 0.0005  # so an estimate is turned up by 60 dB at most
 
 
 class Page:
-    def __init__(self, review: Review) -> None:
-        self._review, self._estimates = review, Estimates(review.project)
-        self._findings = Findings(review.project, review.catalog)
+    """The state of one review in the browser. Its tabs share it."""
+
+    def __init__(self, project: Project, review: Review) -> None:
+        self._project, self._review = project, review
         tracks = review.catalog.tracks(status=OK, columns=["track_id", "path", "artist", "title"])
         self._tracks = tracks.drop_duplicates("track_id").set_index("track_id")
-        self._skipped: set[tuple[str, str]] = set()
+        self._skips: list[tuple[Question, Question | None]] = []
+        """The question at which each track was skipped, and the answer that came before it."""
+        self._separators: dict[ModelReference, Separator] = {}
+        self._separating = threading.Lock()
 
-    def state(self, first: Question | None = None) -> Json:
-        """The next question, unless `first` is to be asked again, and the figures so far."""
-        answers = self._review.answers
-        waiting = [
+    def state(self) -> Json:
+        """Give the next question, the step that Undo would take back, and the figures so far."""
+        return self._state()
+
+    def answer(self, excerpt_id: str, heard: Heard) -> Json:
+        """Save an answer, unless another tab has answered that excerpt, and give the new state."""
+        if heard not in get_args(Heard):
+            raise UsageError("An answer is yes, no or unsure.")
+        if (question := self._question(excerpt_id)).heard:
+            return self._state(conflict=f"answered that excerpt with “{question.heard}”")
+        self._review.record([(question, heard)])
+        return self._state()
+
+    def skip(self, excerpt_id: str) -> Json:
+        """Ask no more follow-up questions on this excerpt's track, until the next review."""
+        if (question := self._question(excerpt_id)).heard:
+            return self._state(conflict=f"answered that excerpt with “{question.heard}”")
+        self._skips.append((question, self._last_answer(self._review.answers)))
+        return self._state()
+
+    def undo(self, step: str) -> Json:
+        """Take back the latest answer or skip, if it is still the `step` that the tab has seen."""
+        if not (last := self._last_step(self._review.answers)) or _name_of(last) != step:
+            return self._state(conflict="gone on from there")
+        if last.heard:
+            self._review.record([(last, None)])
+        else:
+            self._skips.pop()
+        return self._state(first=last)
+
+    def excerpt(self, excerpt_id: str) -> Json:
+        """Give an excerpt's audio and spectrogram."""
+        return _clip(self._review.audio(self._row(excerpt_id)))
+
+    def estimate(self, excerpt_id: str) -> Json:
+        """Give a separator's estimate of the source in an excerpt, made loud, and that gain."""
+        from separator.inference.separator import Separator
+
+        row, device = self._row(excerpt_id), self._project.settings.compute.device
+        if not (model := self._models.get(row["source"])):
+            raise UsageError("No separator among the miners knows this source.")
+        with self._separating:
+            if model not in self._separators:
+                self._separators[model] = Separator(model, device=device)
+            stems = self._separators[model].separate(self._review.audio(row), SAMPLE_RATE)
+        estimate = list(stems.values())[standard_names(list(stems)).index(row["source"])]
+        gain = _LOUD_PEAK / float(np.abs(estimate).max(initial=_LEAST_PEAK))
+        return _clip(estimate * gain) | {"gain_db": 20 * float(np.log10(gain))}
+
+    def report(self) -> Json:
+        """Bring the workspace's report up to date with the answers, and give its path if any."""
+        path = refresh_report(self._project)
+        return {"path": path and plain_text(path)}
+
+    @cached_property
+    def _models(self) -> dict[str, ModelReference]:
+        """For each source, the first separator among the miners that knows it."""
+        try:
+            miners = [m for m in chosen_miners(self._project) if isinstance(m, SeparatorMiner)]
+            return {source: miner.model for miner in reversed(miners) for source in miner.sources}
+        except TacetError as error:
+            log.warning("The miner's estimates cannot be played: %s", error)
+            return {}
+
+    def _state(self, first: Question | None = None, conflict: str = "") -> Json:
+        """Describe the page. It asks `first` if given; `conflict` is what another tab has done."""
+        answers, findings = self._review.answers, self._review.findings()
+        skipped = {(question.source, question.track_id) for question, _ in self._skips}
+        waiting = [first] if first and self._review.row(first.excerpt_id) is not None else []
+        waiting += [
             question
             for question in self._review.waiting(answers)
-            if question.is_random or (question.source, question.track_id) not in self._skipped
+            if question.is_random or (question.source, question.track_id) not in skipped
         ]
-        if first and self._review.row(first.excerpt_id) is not None:
-            waiting.insert(0, first)
+        sources = [
+            {
+                "source": source,
+                "purity": found.purity and found.purity.model_dump(),
+                "answered": found.n_answers + found.n_unsure,
+                "open": len(self._review.samples[source].unanswered(answers)),
+                "sentences": found.consequences,
+            }
+            for source, found in findings.items()
+        ]
+        last = self._last_step(answers)
         return {
-            "workspace": plain_text(self._review.project.workspace.root.name),
-            "question": self._shown(answers, waiting[0]) if waiting else None,
-            "can_undo": self._last(answers) is not None,
-            "sources": [
-                self._progress(answers, source, found)
-                for source, found in self._findings.of(list(self._review.samples)).items()
-            ],
+            "workspace": plain_text(self._project.workspace.root.name),
+            "question": self._shown(waiting[0]) if waiting else None,
+            "last_step": last and _name_of(last),
+            "conflict": conflict,
+            "must_extract": any(found.must_extract for found in findings.values()),
+            "sources": sources,
         }
 
-    def _progress(self, answers: Answers, source: str, found: Finding) -> Json:
-        n_answered = found.n_answers + found.n_unsure
-        return {
-            "source": source,
-            "purity": found.purity and found.purity.model_dump(),
-            "answered": n_answered,
-            "size": n_answered + len(self._review.samples[source].unanswered(answers)),
-            "sentences": found.consequences,
-        }
-
-    def _shown(self, answers: Answers, question: Question) -> Json:
+    def _shown(self, question: Question) -> Json:
+        """Give what the page says about a question: its track, its place, and whether it counts."""
         row = self._row(question.excerpt_id)
         track = self._tracks.reindex([question.track_id]).iloc[0].fillna({"path": row["path"]})
         return {
@@ -68,48 +151,41 @@ class Page:
             "name": plain_text(track_name(track)),
             "path": plain_text(row["path"]),
             "start_s": float(row["start_s"]),
-            "is_follow_up": question.excerpt_id not in answers.samples.get(question.source, []),
-            "has_estimate": question.source in self._estimates.models,
+            "is_follow_up": not question.is_random,
+            "has_estimate": question.source in self._models,
         }
 
     def _row(self, excerpt_id: str) -> pd.Series:
+        """Give an excerpt's row of the catalog, and refuse one that is not under review."""
         if not isinstance(excerpt_id, str) or (row := self._review.row(excerpt_id)) is None:
             raise UsageError("That excerpt is not under review: load the page again.")
         return row
 
-    def _last(self, answers: Answers) -> Question | None:
-        return next(
-            (a for a in reversed(answers.answered()) if a.source in self._review.samples), None
+    def _question(self, excerpt_id: str) -> Question:
+        """Give an excerpt's question as the page asks it: as a follow-up, or in the sample."""
+        sample, answers = (
+            self._review.samples[self._row(excerpt_id)["source"]],
+            self._review.answers,
         )
+        follow_ups = {each.excerpt_id: each for each in sample.follow_ups(answers)}
+        return follow_ups.get(excerpt_id) or sample.question(answers, excerpt_id)
 
-    def answer(self, excerpt_id: str, heard: Heard) -> Json:
-        if heard not in get_args(Heard):
-            raise UsageError("An answer is yes, no or unsure.")
-        sample = self._review.samples[self._row(excerpt_id)["source"]]
-        self._review.record([(sample.question(self._review.answers, excerpt_id), heard)])
-        return self.state()
+    def _last_answer(self, answers: Answers) -> Question | None:
+        """Give the question that was answered last, among the sources under review."""
+        own = (each for each in reversed(answers.answered()) if each.source in self._review.samples)
+        return next(own, None)
 
-    def undo(self) -> Json:
-        if last := self._last(self._review.answers):
-            self._review.record([(last, None)])
-        return self.state(last)
+    def _last_step(self, answers: Answers) -> Question | None:
+        """Give the question of the listener's latest step. It has no answer if that was a skip."""
+        last = self._last_answer(answers)
+        return self._skips[-1][0] if self._skips and self._skips[-1][1] == last else last
 
-    def skip_track(self, excerpt_id: str) -> Json:
-        """Offer no more runs of this excerpt's track, until the command is run again."""
-        row = self._row(excerpt_id)
-        self._skipped.add((row["source"], row["track_id"]))
-        return self.state()
 
-    def excerpt(self, excerpt_id: str) -> Json:
-        return _clip(excerpt_audio(self._review, self._row(excerpt_id)))
-
-    def estimate(self, excerpt_id: str) -> Json:
-        row = self._row(excerpt_id)
-        if row["source"] not in self._estimates.models:
-            raise UsageError("No separator among the miners knows this source.")
-        audio, gain_db = self._estimates.loud(row["source"], excerpt_audio(self._review, row))
-        return _clip(audio) | {"gain_db": gain_db}
+def _name_of(step: Question) -> str:
+    """Name an answer or a skip, so that a tab can say which one it means to take back."""
+    return f"{step.heard or 'skip'} {step.excerpt_id}"
 
 
 def _clip(audio: Audio) -> Json:
+    """Encode (channels, samples) as an mp3 and a spectrogram, both as `data:` addresses."""
     return {"audio": mp3_uri(audio, _KBPS), "picture": spectrogram(to_mono(audio))}

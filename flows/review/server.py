@@ -4,7 +4,7 @@ import json
 import logging
 import secrets
 import threading
-from collections.abc import Callable
+from contextlib import nullcontext
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib.resources import files
@@ -23,6 +23,8 @@ _FILES = {
     "page.css": ("page.css", "text/css"),
     "page.js": ("page.js", "text/javascript"),
 }
+_QUICK_ROUTES = ("state", "answer", "skip", "undo")
+_SLOW_ROUTES = ("excerpt", "estimate", "report")  # these must not hold up an answer
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
     "connect-src 'self'; img-src data:; media-src data:; frame-ancestors 'none'",
@@ -33,7 +35,7 @@ _HEADERS = {
 
 
 class ReviewServer(ThreadingHTTPServer):
-    """Every path begins with a secret, which other pages in the browser cannot know."""
+    """Serves a review's page under a secret path, which other pages in the browser cannot know."""
 
     def __init__(self, page: Page, port: int = 0) -> None:
         try:
@@ -44,18 +46,21 @@ class ReviewServer(ThreadingHTTPServer):
 
     @property
     def url(self) -> str:
+        """The address to open in a browser."""
         return f"http://{_HOST}:{self.server_port}/{self.secret}/"
 
 
 class _Handler(BaseHTTPRequestHandler):
+    """Answers GET with the page's files, and POST with the method of `Page` that it names."""
+
     server: ReviewServer
     timeout = 30
 
     def log_message(self, format: str, *args: Any) -> None:
-        """The paths hold the secret."""
+        """Log no request, since its path holds the secret."""
 
     def _route(self) -> str | None:
-        """What follows the secret. None, and a refusal, if the request is not the page's."""
+        """Give the path after the secret, or refuse a request from elsewhere and give None."""
         secret, slash, route = self.path.removeprefix("/").partition("/")
         host = self.headers.get("Host", "")
         if (
@@ -70,37 +75,25 @@ class _Handler(BaseHTTPRequestHandler):
         return None
 
     def do_GET(self) -> None:
+        """Send the page's HTML, style sheet or script."""
         if (route := self._route()) is None:
             return
         if route not in _FILES:
             return self._refuse(HTTPStatus.NOT_FOUND, "There is no such page.")
         name, media_type = _FILES[route]
-        self._send(
-            HTTPStatus.OK, media_type, (files(__package__) / "templates" / name).read_bytes()
-        )
+        content = (files(__package__) / "templates" / name).read_bytes()
+        self._send(HTTPStatus.OK, media_type, content)
 
     def do_POST(self) -> None:
+        """Call one method of the page with the request's JSON, and send its result."""
         if (route := self._route()) is None:
             return
-        page = self.server.page
-        changes: dict[str, Callable[..., object]] = {
-            "state": page.state,
-            "answer": page.answer,
-            "undo": page.undo,
-            "skip": page.skip_track,
-        }
-        clips: dict[str, Callable[..., object]] = {
-            "excerpt": page.excerpt,
-            "estimate": page.estimate,
-        }
+        if route not in (*_QUICK_ROUTES, *_SLOW_ROUTES):
+            return self._refuse(HTTPStatus.NOT_FOUND, "There is no such page.")
         try:
-            if route in clips:  # a slow model must not hold up an answer
-                result = clips[route](**self._body())
-            elif route in changes:
-                with self.server.lock:
-                    result = changes[route](**self._body())
-            else:
-                return self._refuse(HTTPStatus.NOT_FOUND, "There is no such page.")
+            arguments = self._body()
+            with self.server.lock if route in _QUICK_ROUTES else nullcontext():
+                result = getattr(self.server.page, route)(**arguments)
         except (UsageError, TypeError, ValueError) as error:
             return self._refuse(HTTPStatus.BAD_REQUEST, str(error))
         except Exception as error:  # a user's model may raise anything
@@ -109,15 +102,18 @@ class _Handler(BaseHTTPRequestHandler):
         self._send(HTTPStatus.OK, "application/json", json.dumps(result).encode())
 
     def _body(self) -> Any:
+        """Read the request's JSON, and refuse one that is too long."""
         n_bytes = int(self.headers.get("Content-Length", 0))
         if not 0 <= n_bytes <= _MOST_BODY_BYTES:
             raise UsageError("The request is too long.")
         return json.loads(self.rfile.read(n_bytes) or "{}")
 
     def _refuse(self, status: HTTPStatus, why: str) -> None:
+        """Reply with an error status and one sentence."""
         self._send(status, "text/plain", why.encode(errors="replace"))
 
     def _send(self, status: HTTPStatus, media_type: str, content: bytes) -> None:
+        """Write a whole reply, unless the browser has gone."""
         headers = {"Content-Type": f"{media_type}; charset=utf-8", "Content-Length": len(content)}
         try:
             self.send_response(status)

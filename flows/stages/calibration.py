@@ -1,83 +1,61 @@
-"""The stage `calibrate`, for any miner."""
+"""The stage `calibrate`, which chooses the thresholds of the workspace's miners."""
 
 import logging
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from datasets_catalog.base.errors import DataError, MissingStageError, TacetError
-from datasets_catalog.base.workspace import MODEL_FILE
 from datasets_catalog.ingest.miner import Miner
-from datasets_catalog.ingest.thresholds import (
-    THRESHOLDS_FILE,
-    CalibratedMiner,
-    Thresholds,
-    joint_identity,
-)
-from datasets_catalog.labelled.overlap import files_without_overlap, load_apart, without_overlap
-from datasets_catalog.labelled.song_cache import CachedSong
+from datasets_catalog.ingest.thresholds import THRESHOLDS_FILE, Thresholds, joint_identity
 from datasets_catalog.labelled.songs import Song
 from datasets_catalog.labelled.weak_labels import WeakLabel, label_files, read_weak_labels
 from separator.teaching.settings import DETECTOR, SEPARATOR
 
-from ..config.miners import detector_mines, detector_mines_alone
+from ..config.miners import detector_mines_alone
 from ..config.project import Project
-from ..models.miners import chosen_miners, miner_title, training_songs
+from ..models.miners import choose_thresholds, chosen_miners, training_songs
 from .stage import Inputs, Result, Stage, settings_inputs
 
 if TYPE_CHECKING:
-    from datasets_catalog.calibration.hearing import Hearing
+    from datasets_catalog.calibration.evidence import EvidenceSet
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class _CalibrationSet:
-    stem_songs: list[Song] = field(default_factory=list)
-    valid: list[Song] = field(default_factory=list)
-    labels: list[WeakLabel] = field(default_factory=list)
-    described: str = "nothing"
-
-    @property
-    def songs(self) -> list[Song]:
-        return self.stem_songs + self.valid
-
-
 def calibration_stage(project: Project) -> list[Stage]:
-    settings, workspace, cache = project.settings, project.workspace, project.cache
-    has_own_detector = detector_mines(settings) and not settings.data.detector
-    is_own_detector = has_own_detector and detector_mines_alone(settings)
-    folder = workspace.detector if is_own_detector else workspace.miner
-    if has_own_detector and not (workspace.detector / MODEL_FILE).exists():
-        raise MissingStageError(
-            "There is no detector to calibrate: run `tacet train-detector` first."
-        )
+    """Make the stage, or none where the songs are on another machine and the thresholds here."""
+    settings, workspace, data = project.settings, project.workspace, project.settings.data
     miners = chosen_miners(project)
     identity = joint_identity([miner.identity for miner in miners])
-    if not is_own_detector and _serves_without_songs(project, identity):
+    own_detector = [miner for miner in miners if miner.kind == DETECTOR and not data.detector]
+    folder = workspace.detector if own_detector == miners else workspace.miner
+    given = [path for path in (data.stems, data.weak_labels) if path] or [data.musdb]
+    is_absent = not all(project.path(path).exists() for path in given)
+    is_stored = own_detector != miners and (folder / THRESHOLDS_FILE).exists()
+    if is_absent and is_stored and Thresholds.load(folder).detector_id == identity:
         return []
-    chosen = _calibration_set(project, needed=detector_mines_alone(settings))
+    songs, labels, described = _calibration_set(project)
 
     def work(fingerprint: str) -> Result:
-        own = [miner for miner in miners if has_own_detector and miner.kind == DETECTOR]
-        if any(miner.sources != settings.data.sources for miner in own):
+        if any(miner.sources != data.sources for miner in own_detector):
             raise MissingStageError("The detector knows other sources: run `tacet train-detector`.")
-        hearing = _hear(project, miners, chosen)
-        if own and not is_own_detector:  # for another workspace, which borrows it alone
-            _thresholds(project, own, hearing, chosen).save(workspace.detector)
-        _thresholds(project, miners, hearing, chosen).save(folder)
+        log.info("Calibrating on %s.", described)
+        evidence = _gather_evidence(project, miners, songs, labels)
+        if own_detector not in ([], miners):  # for another workspace, which borrows it alone
+            choose_thresholds(settings, own_detector, evidence, described).save(workspace.detector)
+        choose_thresholds(settings, miners, evidence, described).save(folder)
         return {}
 
-    paths = label_files(project.path(settings.data.weak_labels)) if chosen.labels else []
-    paths += sorted({label.audio for label in chosen.labels})
+    paths = label_files(project.path(data.weak_labels)) if labels else []
+    paths += sorted({label.audio for label in labels})
     inputs: Inputs = {
-        **settings_inputs("calibration", settings.calibration, {"borrowed_detector"}),
+        **settings_inputs("calibration", settings.calibration, {"borrowed_detector"}),  # TEMP
         "extraction.excerpt_s": settings.extraction.excerpt_s,
         "extraction.stride_s": settings.extraction.stride_s,
-        "the detector" if is_own_detector else "the miner": identity,
-        "the calibration songs": cache.fingerprint(chosen.songs),
-        "the weak labels": [cache.file_digest(path) for path in paths],
+        "the detector" if own_detector == miners else "the miner": identity,
+        "the calibration songs": project.cache.fingerprint(songs),
+        "the weak labels": [project.cache.file_digest(path) for path in paths],
     }
     if any(miner.kind == SEPARATOR for miner in miners):
         naming = {"kind", "model", "also", "config", "trust_class"}
@@ -86,116 +64,59 @@ def calibration_stage(project: Project) -> list[Stage]:
 
 
 def warn_if_stale(project: Project) -> None:
+    """Warn if the settings or the songs have changed since the thresholds were chosen."""
     with suppress(TacetError, OSError):  # a machine that only extracts may lack the songs
         for stage in calibration_stage(project) if project.workspace.record("calibrate") else ():
             if reason := stage.why_run():
                 log.warning("The thresholds are stale, as %s: run `tacet calibrate`.", reason)
 
 
-def _serves_without_songs(project: Project, identity: str) -> bool:
-    """A machine that only extracts may lack the labelled songs; stored thresholds then serve."""
-    data, folder = project.settings.data, project.workspace.miner
-    stored = [path for path in (data.stems, data.weak_labels) if path] or [data.musdb]
-    is_absent = not all(project.path(path).exists() for path in stored)
-    has_thresholds = (folder / THRESHOLDS_FILE).exists()
-    return is_absent and has_thresholds and Thresholds.load(folder).detector_id == identity
-
-
-def _calibration_set(project: Project, needed: bool) -> _CalibrationSet:
-    data, songs, labels, parts = project.settings.data, list(project.stem_songs), [], []
-    if songs:
-        parts.append("the stem set")
+def _calibration_set(project: Project) -> tuple[list[Song], list[WeakLabel], str]:
+    """Give the songs and the weak labels to calibrate on, and a few words that name them."""
+    data, songs, labels = project.settings.data, project.stem_songs, []
     if data.weak_labels:
         labels = read_weak_labels(project.path(data.weak_labels), data.sources)
-        parts.append("the weak labels")
-    if not (parts or data.musdb):
-        if needed:
-            raise MissingStageError(
-                "There is nothing to calibrate on: add --stems, --weak-labels or --musdb."
-            )
-        return _CalibrationSet()
-    valid = []
-    if not parts or project.settings.calibration.add_validation_songs:
-        valid = project.splits.valid
-        parts.append("the validation songs" + ("" if parts else " (no stem set was given)"))
-    return _CalibrationSet(songs, valid, labels, " and ".join(parts))
-
-
-def _hear(project: Project, miners: Sequence[Miner], chosen: _CalibrationSet) -> "Hearing":
-    from datasets_catalog.calibration.hearing import Hearing
-
-    settings, hearing = project.settings, Hearing()
-    if chosen.songs or chosen.labels:
-        log.info("Calibrating on %s.", chosen.described)
-        songs, labels = _unseen(project, miners, chosen)
-        folder, device = project.workspace.cache / "calibration", settings.compute.device
-        for miner in miners:
-            hearing.add(miner, songs, labels, settings.calibration.muted_stems, folder, device)
-        if not (songs or hearing.names):
-            raise DataError("No song is left to calibrate on: give others, with --stems.")
-    return hearing
-
-
-def _thresholds(
-    project: Project, miners: Sequence[Miner], hearing: "Hearing", chosen: _CalibrationSet
-) -> Thresholds:
-    from ..models.scales import calibrated_source
-
-    described = {
-        miner.identity: CalibratedMiner(
-            kind=miner.kind, title=miner_title(miner), sources=list(miner.sources)
+    if parts := ["the stem set"] * bool(songs) + ["the weak labels"] * bool(data.weak_labels):
+        return songs, labels, " and ".join(parts)
+    if data.musdb:
+        return project.splits.valid, [], "the validation songs (no stem set was given)"
+    if detector_mines_alone(project.settings):
+        raise MissingStageError(
+            "There is nothing to calibrate on: add --stems, --weak-labels or --musdb."
         )
-        for miner in miners
-    }
-    found = {}
-    for source in dict.fromkeys(name for miner in described.values() for name in miner.sources):
-        kinds = {name: miner.kind for name, miner in described.items() if source in miner.sources}
-        found[source] = calibrated_source(project.settings, source, kinds, hearing)
-    return Thresholds(
-        detector_id=joint_identity(list(described)),
-        rule=project.settings.calibration.rule,
-        calibrated_on=chosen.described,
-        songs=hearing.names,
-        sources=found,
-        miners=described if len(miners) > 1 else {},
-    )
+    return [], [], "nothing"
 
 
-def _unseen(
-    project: Project, miners: Sequence[Miner], chosen: _CalibrationSet
-) -> tuple[list[CachedSong], list[WeakLabel]]:
-    """Less the test songs, and the miners' own, which would make any threshold look safe.
+def _gather_evidence(
+    project: Project, miners: Sequence[Miner], songs: list[Song], labels: list[WeakLabel]
+) -> "EvidenceSet":
+    """Run the miners on the calibration set, less the held-out songs and those they trained on.
 
-    The stem set and the weak labels can hold any song of the labelled set under another name.
+    A miner's own training songs would make any threshold look safe.
     """
-    cache = project.cache
+    from datasets_catalog.calibration.evidence import EvidenceSet
+    from datasets_catalog.held_out.gate import Gate
+
+    settings, cache, musdb = project.settings, project.cache, project.settings.data.musdb
+    evidence = EvidenceSet(project.workspace.cache / "calibration", settings.compute.device)
+    if not (songs or labels):
+        return evidence
     seen = {name.casefold() for miner in miners for name in training_songs(miner)}
-    test = project.splits.test if chosen.valid else []
-    valid = load_apart(cache, [], chosen.valid, test)[1]
-    stem_songs, files = cache.load(chosen.stem_songs), sorted({x.audio for x in chosen.labels})
-    for what, songs in _songs_to_avoid(project, seen).items() if stem_songs or files else ():
-        stem_songs = without_overlap(stem_songs, songs, "calibration", what)
-        files = files_without_overlap(files, songs, cache, "calibration", what)
-    for song in stem_songs + valid:
-        if song.name.casefold() in seen:
-            log.warning("%s is a training song too, so it is left out of calibration.", song.name)
-    return (
-        [song for song in stem_songs + valid if song.name.casefold() not in seen],
-        [label for label in chosen.labels if label.audio in files],
-    )
-
-
-def _songs_to_avoid(project: Project, seen: set[str]) -> dict[str, list[CachedSong]]:
-    """Those of the labelled set, by what they are, if this machine has it."""
-    musdb, found = project.settings.data.musdb, {}
-    if musdb and project.path(musdb).is_dir():
-        splits = project.splits
-        trained_on = [song for song in splits.train if song.name.casefold() in seen]
-        groups = {
-            "test or validation song": splits.test + splits.valid,
-            "training song": trained_on,
-        }
-        for what, songs in groups.items():
-            with suppress(DataError):  # none can be read, and each has had its warning
-                found[what] = project.cache.load(songs)
-    return found
+    if project.stem_songs or labels:
+        train = project.splits.train if musdb and project.path(musdb).is_dir() else []
+        trained_on = [song for song in train if song.name.casefold() in seen]
+        gates = [Gate.of(project.workspace.root, cache), Gate(cache, trained_on, "training song")]
+    else:
+        gates = [Gate(cache, project.test_songs, "test song")]
+    loaded, files = cache.load(songs), sorted({label.audio for label in labels})
+    for gate in gates:
+        loaded, files = gate.songs(loaded, "calibration"), gate.files(files, "calibration")
+    for song in [song for song in loaded if song.name.casefold() in seen]:
+        log.warning("%s is a training song too, so it is left out of calibration.", song.name)
+        loaded.remove(song)
+    labels = [label for label in labels if label.audio in files]
+    for miner in miners:
+        evidence.add(miner, loaded, labels, settings.calibration.muted_stems)
+    if not (loaded or evidence.names):
+        raise DataError("No song is left to calibrate on: give others, with --stems.")
+    return evidence

@@ -90,8 +90,3 @@ def warn_of_thresholds(project: Project) -> None:
                 )
         elif found.threshold is None:
             log.warning("No excerpts without %s are mined: %s.", source, found.reason)
-        elif found.disputed_by:
-            log.warning(
-                "The threshold of %s misses the precision on %s: see `tacet calibrate`.",
-                *(source, found.disputed_by),
-            )

@@ -125,7 +125,7 @@ def test_the_demos_detector_on_other_music_warns_and_claims_no_purity(
     assert "trained on the demo's synthetic music" in caplog.text
     purity = Purity.of(Project.open(ws))
     assert "purity on real music is not measured" in purity.basis
-    assert not any(map(purity.is_measured, purity.thresholds.sources))
+    assert all("not measured" in row for row in purity.table().rows)
     assert Purity.of(Project.open(finished)).applies
 
     for seed in (2, 3):

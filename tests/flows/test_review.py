@@ -9,10 +9,9 @@ import pandas as pd
 import pytest
 from tacet_demucs.flows.config.project import Project
 from tacet_demucs.flows.report.page import render_page
-from tacet_demucs.flows.report.review import Findings
+from tacet_demucs.flows.report.purity import open_review
 from tacet_demucs.flows.review.page import Page
 from tacet_demucs.flows.review.server import ReviewServer
-from tacet_demucs.flows.review.session import Review
 
 from benchmarks.listener import trial
 from datasets_catalog import Catalog
@@ -50,8 +49,8 @@ def ws(mined, tmp_path):
 
 @pytest.fixture
 def server(ws):
-    (review := Review(Project.open(ws))).draw(5)
-    with ReviewServer(Page(review)) as running:
+    (review := open_review(project := Project.open(ws))).draw(5)
+    with ReviewServer(Page(project, review)) as running:
         threading.Thread(target=running.serve_forever, daemon=True).start()
         yield running
         running.shutdown()
@@ -63,7 +62,7 @@ def test_a_sheet_gives_a_purity_rejects_runs_and_raises_the_threshold(ws, tacet,
     assert len(rows) == 44 and all((tmp_path / name).exists() for name in rows["audio"])
     is_clean = rows["path"].str.contains("clean")
     rows["heard"] = is_clean.map({True: " No", False: "YES"})
-    rows.to_csv(sheet, sep=";", encoding="utf-16", index=False)
+    rows.to_csv(sheet, sep=";", encoding="utf-8-sig", index=False)
     found = json.loads(tacet("review", ws, "--answers", sheet, "--json"))["vocals"]
     assert found["answers"] == 44 and found["purity"] == pytest.approx(is_clean.mean())
     assert found["low"] < found["purity"] < found["high"]
@@ -78,11 +77,11 @@ def test_a_sheet_gives_a_purity_rejects_runs_and_raises_the_threshold(ws, tacet,
 
 def test_a_purity_is_optimistic_only_if_its_own_answers_chose_the_threshold(ws):
     def answer(size):
-        (review := Review(Project.open(ws))).draw(size)
+        (review := open_review(Project.open(ws))).draw(size)
         asked = review.waiting(review.answers)
         is_clean = ["clean" in review.row(each.excerpt_id)["path"] for each in asked]
         review.record([(q, "no" if c else "yes") for q, c in zip(asked, is_clean, strict=True)])
-        return Findings(review.project, review.catalog).of()["vocals"]
+        return review.findings()["vocals"]
 
     assert answer(36).purity.value < 0.95
     extract_flow(ws)
@@ -92,7 +91,7 @@ def test_a_purity_is_optimistic_only_if_its_own_answers_chose_the_threshold(ws):
         answers.samples["vocals"] = [
             name for name, asked in answers.questions.items() if asked.threshold == mined_at
         ]
-    found = Findings(Project.open(ws), Catalog(ws)).of()["vocals"]
+    found = open_review(Project.open(ws)).findings()["vocals"]
     assert found.n_answers and not found.chose_threshold
 
 

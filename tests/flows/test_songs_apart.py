@@ -9,9 +9,8 @@ import soundfile
 from tacet_demucs.flows.config.project import Project
 from tacet_demucs.flows.experiments.comparison import Comparison
 from tacet_demucs.flows.experiments.runs import planned_run
-from tacet_demucs.flows.report.comparison import comparison_text
 from tacet_demucs.flows.report.page import render_page
-from tacet_demucs.flows.report.results import Scores
+from tacet_demucs.flows.report.results import Scores, comparison_text
 from tacet_demucs.flows.stages.calibration import calibration_stage
 from tacet_demucs.flows.stages.detector import detector_stage
 from tacet_demucs.flows.stages.evaluation import evaluation_stages

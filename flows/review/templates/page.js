@@ -4,6 +4,8 @@ const percent = (share) => `${(100 * share).toFixed(0)}%`;
 const clock = (s) => `${Math.floor(s / 60)}:${String(Math.floor(s % 60)).padStart(2, "0")}`;
 const figures = [$("#excerpt"), $("#estimate")];
 let question = null;
+let lastStep = null;
+let lastPlayed = figures[0];
 
 function complain(text) {
   $("#problem").textContent = text;
@@ -34,12 +36,19 @@ async function change(route, body) {
   }
 }
 
-function play(figure) {
+function play(figure, fromStart = true) {
   for (const each of figures) $("audio", each).pause();
   const audio = $("audio", figure);
   if (!audio.src) return;
-  audio.currentTime = 0;
+  lastPlayed = figure;
+  if (fromStart) audio.currentTime = 0;
   audio.play().catch(() => {}); // a browser plays nothing before the first key or click
+}
+
+function pauseOrPlay() {
+  const audio = $("audio", lastPlayed);
+  if (audio.paused) play(lastPlayed, false);
+  else audio.pause();
 }
 
 async function load(figure, asked) {
@@ -57,6 +66,7 @@ async function present(asked) {
   $("#path").textContent = asked.path;
   $("#start").textContent = clock(asked.start_s);
   $("#follow-up").hidden = $("#skip").disabled = !asked.is_follow_up;
+  $("#sampled").hidden = asked.is_follow_up;
   $("#estimate").hidden = $("#hint").hidden = !asked.has_estimate;
   caption.textContent = "Separating…";
   try {
@@ -76,7 +86,8 @@ async function present(asked) {
   }
 }
 
-function finding({ source, purity, answered, size, sentences }) {
+function finding({ source, purity, answered, open, sentences }) {
+  const size = answered + open;
   const card = $("#source").content.firstElementChild.cloneNode(true);
   card.classList.toggle("current", source === question?.source);
   $("h3", card).textContent = `Without ${source}`;
@@ -92,28 +103,43 @@ function finding({ source, purity, answered, size, sentences }) {
   return card;
 }
 
+async function refreshReport() {
+  $("#report").textContent = "";
+  try {
+    const { path } = await ask("report");
+    $("#report").textContent = path ? `The report shows your answers: ${path}` : "";
+  } catch (error) {
+    complain(error.message);
+  }
+}
+
 function show(state) {
-  question = state.question;
-  complain("");
+  ({ question, last_step: lastStep } = state);
+  complain(state.conflict && `Another tab or review has ${state.conflict}, so nothing was changed. This is where it stands now.`);
   for (const figure of figures) {
     $("audio", figure).pause();
     for (const part of ["audio", "img"]) $(part, figure).removeAttribute("src");
   }
-  $("#workspace").textContent = state.workspace;
+  for (const each of document.querySelectorAll(".workspace")) each.textContent = state.workspace;
+  $("#extract").hidden = !state.must_extract;
   $("#question").hidden = !question;
   $("#done").hidden = Boolean(question);
-  $("#undo").disabled = !state.can_undo;
+  $("#undo").disabled = !lastStep;
   $("#skip").disabled = true;
   $("#sources").replaceChildren(...state.sources.map(finding));
   enableAnswers(false);
+  for (const each of document.querySelectorAll("[data-heard]")) each.hidden = !question;
+  $("#hint").hidden = true;
   if (question) present(question);
+  else refreshReport();
 }
 
 function moveCursors() {
   for (const figure of figures) {
-    const { paused, currentTime, duration } = $("audio", figure);
-    $(".cursor", figure).style.left = paused ? "" : percent(currentTime / duration);
+    const { ended, currentTime, duration } = $("audio", figure);
+    $(".cursor", figure).style.left = currentTime && !ended ? percent(currentTime / duration) : "";
   }
+  $("#pause span").textContent = $("audio", lastPlayed).paused ? "Play" : "Pause";
   requestAnimationFrame(moveCursors);
 }
 
@@ -121,12 +147,19 @@ for (const button of document.querySelectorAll("[data-heard]")) {
   button.onclick = () => change("answer", { excerpt_id: question.excerpt_id, heard: button.dataset.heard });
 }
 for (const figure of figures) $("button", figure).onclick = () => play(figure);
-$("#undo").onclick = () => change("undo");
+$("#undo").onclick = () => change("undo", { step: lastStep });
+$("#pause").onclick = pauseOrPlay;
 $("#skip").onclick = () => change("skip", { excerpt_id: question.excerpt_id });
 document.onkeydown = (event) => {
   if (event.repeat || event.ctrlKey || event.metaKey || event.altKey) return;
   const key = event.key.toLowerCase();
-  [...document.querySelectorAll("[data-key]")].find((button) => button.dataset.key === key)?.click();
+  const button = [...document.querySelectorAll("[data-key]")].find((each) => each.dataset.key === key);
+  if (!button) return;
+  event.preventDefault(); // the space bar must not also press the answer that has the focus
+  button.click();
+};
+document.onkeyup = (event) => {
+  if (event.key === " ") event.preventDefault();
 };
 moveCursors();
 change("state");

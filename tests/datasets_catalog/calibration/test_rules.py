@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,11 +9,10 @@ from scipy.stats import binomtest
 from datasets_catalog.base.errors import FormatError
 from datasets_catalog.calibration.calibrate import calibrate_source
 from datasets_catalog.calibration.evidence import Evidence
-from datasets_catalog.calibration.intervals import share_over_groups
 from datasets_catalog.calibration.rules import lowest_safe_threshold, lowest_threshold
 from datasets_catalog.calibration.settings import CalibrationSettings
 from datasets_catalog.ingest.silent_runs import silent_runs
-from datasets_catalog.ingest.thresholds import Thresholds, agreed_curve, shifted
+from datasets_catalog.ingest.thresholds import Thresholds, agreed_curve, share_over_groups, shifted
 
 PAPER, SAFE = CalibrationSettings(), CalibrationSettings(rule="safe")
 
@@ -21,6 +22,10 @@ def passage(probability, volume_db, windows, name="song"):
     mixture = np.full(windows, 0.01)
     p = np.full(windows, probability, np.float32)
     return Evidence(name, p, mixture * 10 ** (volume_db / 10), mixture)
+
+
+def safe_threshold(songs):
+    return lowest_safe_threshold(songs, (), SAFE, 5)
 
 
 def test_the_lowest_threshold_of_a_case_worked_out_on_paper():
@@ -50,16 +55,16 @@ def test_windows_of_a_silent_mixture_count_for_nothing():
 
 def test_the_safe_rule_distrusts_one_song_and_a_few_seconds():
     one_song = [passage(0.9, -40, 2000), passage(0.1, 0, 500)]
-    assert lowest_threshold(one_song, PAPER) and lowest_safe_threshold(one_song, SAFE) is None
-    assert lowest_safe_threshold([passage(0.9, -40, 100)] * 2, SAFE) is None
-    assert lowest_safe_threshold([passage(0.9, -40, 200)] * 2, SAFE) == 0.5
+    assert lowest_threshold(one_song, PAPER) and safe_threshold(one_song) is None
+    assert safe_threshold([passage(0.9, -40, 100, name) for name in "ab"]) is None
+    assert safe_threshold([passage(0.9, -40, 200, name) for name in "ab"]) == 0.5
 
 
 def test_under_the_safe_rule_an_instrumental_does_not_pay_for_a_missed_singer():
-    songs = [passage(0.99, -90, 9000), passage(0.95, -40, 200), passage(0.95, -40, 200)]
+    songs = [passage(0.99, -90, 9000), passage(0.95, -40, 200, "a"), passage(0.95, -40, 200, "b")]
     songs += [passage(0.8, -5, 100), passage(0.7, -40, 10)]
     assert lowest_threshold(songs, PAPER) == pytest.approx(0.7)
-    assert 0.8 < lowest_safe_threshold(songs, SAFE) < 0.81
+    assert 0.8 < safe_threshold(songs) < 0.81
 
 
 def test_excerpts_are_judged_by_their_own_volume():
@@ -80,28 +85,17 @@ def test_counting_runs_counts_the_windows_that_are_mined(pieces, threshold):
 
 
 def test_a_mistake_too_short_to_be_mined_does_not_count_against_runs():
-    songs = [passage(0.9, -40, 200), passage(0.9, -40, 200), passage(0.99, 0, 70)]
-    assert calibrate_source(songs, SAFE, 5, 0.5).threshold is None
-    found = calibrate_source(songs, CalibrationSettings(rule="safe", count="runs"), 5, 0.5)
+    songs = [passage(0.9, -40, 200, "a"), passage(0.9, -40, 200, "b"), passage(0.99, 0, 70)]
+    assert calibrate_source(songs, PAPER, 5, 0.5).threshold is None
+    found = calibrate_source(songs, SAFE, 5, 0.5)
     assert (found.threshold, found.precision.value, found.evidence_songs) == (0.5, 1, 2)
 
 
-def test_one_song_that_refutes_a_threshold_is_named_and_still_counted():
+def test_one_song_that_refutes_a_threshold_is_never_outvoted():
     clean, bleeding = passage(0.9, -40, 400), passage(0.99, -15, 100, "bleeding")
-
-    def calibrated(*songs, disputed=0.6):
-        return calibrate_source(songs, SAFE, 5, 0.5, disputed=disputed)
-
-    found = calibrated(clean, bleeding)
-    assert (found.threshold, found.disputed_by, found.precision.value) == (0.6, "bleeding", 0.8)
-    assert calibrated(clean, clean).disputed_by is None
-    surest = passage(0.999, -40, 200)
-    assert calibrated(clean, bleeding, surest, surest).threshold == 0.6
-    assert calibrated(clean, bleeding, surest, surest, disputed=None).threshold > 0.99
-    assert calibrated(clean, bleeding, disputed=None).threshold is None
-    assert calibrated(clean, clean, bleeding, bleeding).threshold is None  # a second one
-    assert calibrated(clean, passage(0.99, -15, 200)).threshold is None  # too much of the whole
-    assert calibrated(passage(0.9, -40, 300), passage(0.99, -15, 80)).threshold is None  # 19 s
+    assert calibrate_source([clean, bleeding], SAFE, 5, 0.5).threshold is None
+    surest = [passage(0.999, -40, 200, name) for name in "ab"]
+    assert calibrate_source([clean, bleeding, *surest], SAFE, 5, 0.5).threshold > 0.99
 
 
 def test_muted_stems_are_evidence_where_no_song_rests():
@@ -134,12 +128,12 @@ def test_the_reason_for_no_threshold_names_the_real_obstacle():
     def reason(*songs, muted=()):
         return calibrate_source(songs, SAFE, 5, 0.5, muted=muted).reason
 
-    missed, wrong = [passage(0.3, -40, 2000, name) for name in "ab"], passage(0.6, -3, 10, "c")
+    missed, wrong = [passage(0.3, -40, 2000, name) for name in "ab"], passage(0.6, -3, 80, "c")
     assert "(6 s, and it needs 20 s in 2 songs)" in reason(*missed, passage(0.9, -40, 100))
     # Only a threshold under `min_threshold` would be precise.
     assert "no threshold reaches 95% precision, and the best is about 0%" in reason(*missed, wrong)
     assert "find too little" in reason(*missed, wrong, muted=[passage(0.9, -200, 100, "a")])
-    assert "once the best song is left out" in reason(*missed, wrong, passage(0.6, -40, 900))
+    assert "once the best song is left out" in reason(*missed, wrong, passage(0.6, -40, 2000))
 
 
 def test_a_default_does_not_pass_the_least_threshold():
@@ -185,6 +179,16 @@ def test_thresholds_come_back_from_their_file_unless_it_is_newer(tmp_path):
     path.write_text(path.read_text().replace('"format_version": 2', '"format_version": 3'))
     with pytest.raises(FormatError, match="upgrade tacet"):
         Thresholds.load(tmp_path)
+
+
+def test_a_stored_threshold_that_one_song_disputes_keeps_its_caution(tmp_path):
+    stored = {"format_version": 2, "detector_id": "d", "rule": "safe", "songs": ["Leaky"]}
+    stored |= {
+        "calibrated_on": "x",
+        "sources": {"bass": {"threshold": 0.6, "disputed_by": "Leaky"}},
+    }
+    (tmp_path / "thresholds.json").write_text(json.dumps(stored))
+    assert Thresholds.load(tmp_path).calibrated_on == "x (bass misses the precision on Leaky)"
 
 
 def test_the_agreed_curve_reaches_a_threshold_only_where_each_miner_reaches_its_own():

@@ -5,9 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from tacet_demucs.flows.config.project import Project
-from tacet_demucs.flows.report.answer import answer_section
 from tacet_demucs.flows.report.listening import choose_excerpts, separation_section
-from tacet_demucs.flows.report.page import render_page
+from tacet_demucs.flows.report.page import answer_section, render_page
 from tacet_demucs.flows.report.plots import band_levels_db
 from tacet_demucs.flows.report.stage import report_stage
 
@@ -114,7 +113,7 @@ def test_a_users_class_runs_only_if_the_settings_name_it(root, monkeypatch):
     save_weights(path, "separator", {}, {**description, "settings": {"model": name}})
     assert load_separator(path, name).settings.is_custom
     shutil.rmtree(root / "separators/baseline")
-    monkeypatch.setattr("tacet_demucs.flows.report.songs._TEST_SONGS", 1)
+    monkeypatch.setattr("tacet_demucs.flows.report.results._PLAYED_TEST_SONGS", 1)
     assert name in separation_section(Project.open(root))["problems"]["remix"]
     *_, caution = answer_section(Project.open(root))["cautions"]
     assert "remix has been trained again" in caution

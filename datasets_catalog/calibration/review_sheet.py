@@ -1,4 +1,4 @@
-"""The sample as a CSV with an audio file for each row, and the answers that come back in it."""
+"""A review without a browser: the sample as a CSV with audio files, and its answers read back."""
 
 import logging
 from collections import Counter
@@ -12,11 +12,9 @@ from datasets_catalog.base.errors import DataError, UsageError
 from datasets_catalog.base.files import replacing
 from datasets_catalog.base.progress import track
 from datasets_catalog.base.units import SAMPLE_RATE
-from datasets_catalog.base.user_tables import Row, fold, read_table, write_spreadsheet
+from datasets_catalog.base.user_text import Row, fold, read_table, write_spreadsheet
 from datasets_catalog.calibration.answers import Heard, Question, changing_answers
-
-from .clips import excerpt_audio
-from .session import Review
+from datasets_catalog.calibration.review import Review
 
 log = logging.getLogger(__name__)
 
@@ -33,17 +31,15 @@ _MEANINGS |= {"not sure": "unsure", "don't know": "unsure", "not heard": "no"}
 
 def write_sheet(review: Review, path: Path, size: int) -> None:
     """Draw a sample of `size` for each source, and write the excerpts that have no answer yet."""
-    review.project.check_output(path)
     _check_replaceable(review, path)
     review.draw(size)
     questions, folder = review.waiting(review.answers), path.with_name(f"{path.stem}-audio")
-    review.note(questions)
     rows = []
     for question in track(questions, "Writing the sample's audio"):
         row, name = review.row(question.excerpt_id), f"{question.excerpt_id}.flac"
         assert row is not None
         try:
-            audio = excerpt_audio(review, row)
+            audio = review.audio(row)
         except DataError as error:
             log.warning("%s is left out: %s", question.excerpt_id, error)
             continue
@@ -70,7 +66,7 @@ def import_answers(review: Review, path: Path, size: int) -> None:
     """
     given, drawn = _read_answers(review, path), review.answers.samples
     if undrawn := Counter(q.source for q, _ in given if q.source not in drawn):
-        with changing_answers(review.project.workspace) as answers:
+        with changing_answers(review.workspace) as answers:
             for source in undrawn.keys() & review.samples.keys():
                 review.samples[source].draw(answers, max(size, undrawn[source]))
         given = _read_answers(review, path)
@@ -89,6 +85,7 @@ def import_answers(review: Review, path: Path, size: int) -> None:
 
 
 def _check_replaceable(review: Review, path: Path) -> None:
+    """Refuse to write the sheet over a folder, another file, or a sheet with unsaved answers."""
     if path.is_dir():
         raise UsageError(f"{path} is a folder: give --sheet the name of a CSV file.")
     if not (path.exists() and path.stat().st_size):
@@ -105,14 +102,12 @@ def _check_replaceable(review: Review, path: Path) -> None:
 
 
 def _read_answers(review: Review, path: Path) -> list[tuple[Question, Heard]]:
-    """Every row that has an answer. One wrong row refuses the file, so that none is half read."""
+    """Read a sheet's answers with their questions. One wrong row refuses the whole file."""
     answers, given = review.answers, dict[str, tuple[Question, Heard]]()
     for row, heard in _answered_rows(path):
         excerpt_id = row.cells["excerpt_id"]
-        question = review.question(answers, excerpt_id) or review.question(
-            answers, excerpt_id.lower()
-        )
-        if question is None:
+        spellings = (review.question(answers, each) for each in (excerpt_id, excerpt_id.lower()))
+        if (question := next(filter(None, spellings), None)) is None:
             raise row.error(
                 f"this workspace has no excerpt {excerpt_id!r}. Keep the column excerpt_id as "
                 "`tacet review --sheet` wrote it."
@@ -124,7 +119,8 @@ def _read_answers(review: Review, path: Path) -> list[tuple[Question, Heard]]:
 
 
 def _answered_rows(path: Path) -> Iterator[tuple[Row, Heard]]:
-    for row in read_table(path, _READ, exists=lambda _: False):
+    """Yield each row whose cell `heard` is filled in, with the answer that its word means."""
+    for row in read_table(path, _READ):
         if not (word := fold(row.cells["heard"]).replace("’", "'")):
             continue
         if (heard := _MEANINGS.get(word) or _MEANINGS.get(word.rstrip(".!"))) is None:
