@@ -1,20 +1,16 @@
-"""What all exports share: their folder, their room on the disk, and their tracks' tags."""
+"""Export rows as audio files with a manifest: excerpts, or stems for another trainer."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from datasets_catalog.audio.writing import Encoding, write_audio
 from datasets_catalog.base.errors import DataError, UsageError
-from datasets_catalog.base.files import (
-    check_new,
-    filling,
-    size_text,
-)
+from datasets_catalog.base.files import check_new, filling, size_text
 from datasets_catalog.base.progress import track
 from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, Audio, Seconds, to_samples
 from datasets_catalog.base.user_text import write_spreadsheet
@@ -22,34 +18,19 @@ from datasets_catalog.catalog.pseudo_stems import MIXTURE
 from datasets_catalog.catalog.reader import Catalog
 from datasets_catalog.catalog.tables import TRACKS
 from datasets_catalog.catalog.tracks import OK
-from datasets_catalog.held_out.gate import held_out_tracks
+from datasets_catalog.export.rows import usable_excerpts
+from datasets_catalog.held_out.gate import held_out_tracks, passing_rows
 from datasets_catalog.labelled.song_cache import CachedSong
-from datasets_catalog.labelled.songs import source_of
+from datasets_catalog.labelled.sources import are_source_names, matching_sources
 
-_TAGS = ["artist", "title", "genre"]
+log = logging.getLogger(__name__)
+
 _PCM_BYTES_PER_S = 2 * CHANNELS * SAMPLE_RATE
 BYTES_PER_S = {"wav": _PCM_BYTES_PER_S, "flac": 0.55 * _PCM_BYTES_PER_S, "mp3": 40_000}
 """About what one exported file takes."""
-
-
-def usable_excerpts(catalog: Catalog, rows: pd.DataFrame) -> pd.DataFrame:
-    """`Catalog.current_excerpts`, each once, and with names that are safe as those of files."""
-    rows = catalog.current_excerpts(rows).astype({"excerpt_id": str}).drop_duplicates("excerpt_id")
-    if (rows["source"] + rows["excerpt_id"]).str.contains(r"[/\\]").any():
-        raise DataError(
-            "A source or an excerpt_id holds a slash: keep those as the catalog has them."
-        )
-    return rows
-
-
-def with_tags(catalog: Catalog, rows: pd.DataFrame) -> pd.DataFrame:
-    """The rows with their tracks' tags, and with any further columns of a list of tracks."""
-    if not catalog.has("tracks"):
-        return rows
-    tracks = catalog.tracks(track_id=rows["track_id"].unique(), status=OK)
-    carried = [name for name in tracks if name in _TAGS or name not in TRACKS.names]
-    tags = tracks[["track_id", *(name for name in carried if name not in rows)]]
-    return rows.merge(tags, how="left", on="track_id")
+SHORTEST_S = 11.0
+"""What `demucs` and Music-Source-Separation-Training cut from a song by default."""
+_STEPS, _HEADROOM = 1 << 15, 0.99
 
 
 def export_excerpts(
@@ -60,26 +41,25 @@ def export_excerpts(
     audio_format: Literal["flac", "wav", "mp3"] = "flac",
     manifest_format: Literal["parquet", "csv"] = "parquet",
 ) -> pd.DataFrame:
-    """Write `folder`/no_SOURCE/EXCERPT_ID.flac for each row that is not rejected.
+    """Write `folder`/no_SOURCE/EXCERPT_ID.flac for each row, and write and return the manifest.
 
-    The folder is new or empty, and gets nothing unless it gets everything. The result is the
-    manifest, which is written there too.
+    Rejected rows, and those of test or validation songs, stay out. The folder is new or empty, and
+    gets nothing unless it gets everything.
     """
-    if audio_format not in ("flac", "wav", "mp3") or manifest_format not in ("parquet", "csv"):
+    if audio_format not in BYTES_PER_S or manifest_format not in ("parquet", "csv"):
         raise UsageError("Audio is exported as flac, wav or mp3; a manifest as parquet or csv.")
     check_new(folder := Path(folder).expanduser())
     if (rows := usable_excerpts(catalog, rows).reset_index(drop=True)).empty:
-        raise DataError("No excerpt is chosen, or each is rejected: widen the choice.")
+        raise DataError("No excerpt is chosen, or each is rejected or held out: widen the choice.")
     files = "no_" + rows["source"] + "/" + rows["excerpt_id"] + f".{audio_format}"
     manifest = rows.drop(columns=["audio_path", "audio_start", "file"], errors="ignore")
     manifest.insert(0, "file", files)
-    manifest, name = with_tags(catalog, manifest), f"manifest.{manifest_format}"
+    manifest, name = _with_tags(catalog, manifest), f"manifest.{manifest_format}"
     n_bytes = rows["duration_s"].sum() * BYTES_PER_S[audio_format]
     with filling(folder, n_bytes, name, "choose fewer with --sample") as aside:
         for index in track(range(len(rows)), "Exporting"):
-            row = rows.iloc[index]
             # At the stored level: the original's may pass full scale.
-            audio = catalog.audio(row) * np.float32(row["audio_gain"])
+            audio = catalog.audio(row := rows.iloc[index]) * np.float32(row["audio_gain"])
             write_audio(aside / files[index], [audio], SAMPLE_RATE, Encoding(audio_format))
         if manifest_format == "csv":
             write_spreadsheet(manifest, aside / name)
@@ -88,25 +68,18 @@ def export_excerpts(
     return manifest
 
 
-log = logging.getLogger(__name__)
-
-SHORTEST_S = 11.0
-"""What those trainers cut from a song by default."""
-_STEPS = 1 << 15
-_HEADROOM = 0.99
-_MANIFEST = "manifest.parquet"
-
-
-class Exported(NamedTuple):
-    """One file of each song."""
-
-    source: str
-    """What tacet calls it."""
-    stems: Sequence[str]
-    """The teacher's stems that sum to it."""
+def _with_tags(catalog: Catalog, rows: pd.DataFrame) -> pd.DataFrame:
+    """Add their tracks' tags to rows, and any further columns that a list gave those tracks."""
+    if not catalog.has("tracks"):
+        return rows
+    tracks = catalog.tracks(track_id=rows["track_id"].unique(), status=OK)
+    carried = [n for n in tracks if n in ("artist", "title", "genre") or n not in TRACKS.names]
+    tags = tracks[["track_id", *(name for name in carried if name not in rows)]]
+    return rows.merge(tags, how="left", on="track_id")
 
 
 def export_bytes(duration_s: Seconds, n_sources: int, audio_format: str = "wav") -> float:
+    """Estimate the size of so much audio, exported as stems with their mixture."""
     return duration_s * (n_sources + 1) * BYTES_PER_S[audio_format]
 
 
@@ -114,86 +87,84 @@ def export_stems(
     catalog: Catalog,
     rows: pd.DataFrame,
     folder: Path,
-    files: Mapping[str, Exported],
-    valid: Sequence[CachedSong] = (),
-    audio_format: Literal["wav", "flac"] = "wav",
+    names: Sequence[str],
+    valid: Sequence[CachedSong],
+    audio_format: Literal["wav", "flac"],
 ) -> pd.DataFrame:
-    """Write `folder`/train/SEGMENT_ID/NAME.wav for each of `files`, and give the manifest.
+    """Write segments as `folder`/train/SEGMENT_ID/NAME.wav, and write and return the manifest.
 
-    `folder`/valid gets the real stems of `valid`, or else some tracks' pseudo-stems. The folder is
-    new or empty, and gets nothing unless it gets everything.
+    The teacher's stems are summed into the sources `names`. `folder`/valid gets the true stems of
+    `valid`, or else some tracks' pseudo-stems.
     """
     check_new(folder)
-    rows, sources = _long_enough(rows), [file.source for file in files.values()]
-    valid = [song for song in valid if _can_give(song, sources)]
+    if len(names) < 2 or not are_source_names(names) or MIXTURE in names:
+        raise UsageError("--sources takes two or more distinct names, such as vocals,other.")
+    if not (groups := _sums(catalog.stem_sources, names)):
+        raise UsageError(
+            f"The teacher's stems ({', '.join(catalog.stem_sources)}) do not sum into "
+            f"{', '.join(names)}: name some of them, and `other` for the rest."
+        )
+    if n_short := (rows["duration_s"] < SHORTEST_S).sum():
+        log.warning("%d segment(s) under %g s are left out.", n_short, SHORTEST_S)
+    if (rows := passing_rows(catalog, rows[rows["duration_s"] >= SHORTEST_S])).empty:
+        raise DataError(
+            f"No segment of {SHORTEST_S:g} s or more is chosen: widen the choice, or raise "
+            "teacher.segment_s and label again."
+        )
+    valid = [song for song in valid if _sums(list(song.song.parts), names)]
     held_out = [] if valid else held_out_tracks(catalog, rows)
     if not valid:
         what = f"the pseudo-stems of {len(held_out)} track(s)" if held_out else "nothing"
         log.warning("No labelled song has the teacher's sources, so valid/ holds %s.", what)
     subsets = rows["track_id"].isin(held_out).map({True: "valid/", False: "train/"})
-    manifest = rows.drop(columns="stems_path").assign(folder=subsets + rows["segment_id"])
+    rows = rows.assign(folder=subsets + rows["segment_id"])
     duration_s = rows["duration_s"].sum() + sum(song.duration_s for song in valid)
-    n_bytes, encoding = export_bytes(duration_s, len(files), audio_format), Encoding(audio_format)
+    n_bytes, encoding = export_bytes(duration_s, len(names), audio_format), Encoding(audio_format)
     log.info("The export will take about %s.", size_text(n_bytes))
     way_out = "choose fewer with --sample" + ", use --format flac" * (audio_format == "wav")
-    with filling(folder, n_bytes, _MANIFEST, way_out) as aside:
+    with filling(folder, n_bytes, "manifest.parquet", way_out) as aside:
         (aside / "valid").mkdir()
-        heard: set[str] = set()
-        for index, stems in _segments(catalog, rows):
-            summed = {n: np.sum([stems[s] for s in file.stems], 0) for n, file in files.items()}
-            sounding = _write_song(aside / manifest["folder"][index], summed, encoding)
-            heard |= sounding if subsets[index] == "train/" else set()
-        if silent := [name for name in files if name not in heard]:
+        silent = set(names)
+        for path, own in track(
+            list(rows.sort_values("start_s").groupby("stems_path")), "Exporting"
+        ):
+            spans = [(to_samples(r.start_s), to_samples(r.duration_s)) for r in own.itertuples()]
+            for place, stems in zip(
+                own.folder, catalog.stored_stems(path).spans(spans), strict=True
+            ):
+                sounding = _write_song(aside / place, list(stems.values()), groups, encoding)
+                silent -= sounding if place.startswith("train/") else set()
+        if silent:
             raise DataError(
-                f"The teacher hears no {silent[0]} in any of these segments, and a trainer would "
+                f"The teacher hears no {min(silent)} in any of these segments, and a trainer would "
                 "search for some for ever: label music that has it."
             )
         for song in valid:
-            real = dict(zip(files, _summed(song, sources), strict=True))
-            _write_song(aside / "valid" / song.name.replace("/", "_"), real, encoding)
-        (manifest := with_tags(catalog, manifest)).to_parquet(aside / _MANIFEST, index=False)
+            parts, n_samples = list(song.song.parts), max(song.n_samples, to_samples(SHORTEST_S))
+            true = [song.source(index, 0, n_samples) for index in range(len(parts))]
+            place = aside / "valid" / song.name.replace("/", "_")
+            _write_song(place, true, _sums(parts, names), encoding)
+        manifest = _with_tags(catalog, rows.drop(columns="stems_path"))
+        manifest.to_parquet(aside / "manifest.parquet", index=False)
     return manifest
 
 
-def _long_enough(rows: pd.DataFrame) -> pd.DataFrame:
-    long = rows[rows["duration_s"] >= SHORTEST_S].reset_index(drop=True)
-    if long.empty:
-        raise DataError(
-            f"No segment of {SHORTEST_S:g} s or more is chosen: widen the choice, or raise "
-            "teacher.segment_s and label again."
-        )
-    if short := len(rows) - len(long):
-        log.warning("%d segment(s) under %g s are left out.", short, SHORTEST_S)
-    return long
+def _sums(stems: Sequence[str], names: Sequence[str]) -> dict[str, tuple[int, ...]]:
+    """Give the places of the stems that sum to each source, or nothing unless all are used."""
+    groups = matching_sources(stems, names)
+    return (
+        groups if (len(groups), sum(map(len, groups.values()))) == (len(names), len(stems)) else {}
+    )
 
 
-def _can_give(song: CachedSong, sources: Sequence[str]) -> bool:
-    return {source_of(name, sources) for name in song.song.parts} == set(sources)
-
-
-def _summed(song: CachedSong, sources: Sequence[str]) -> list[Audio]:
-    """The song's stems as `sources`, with silence after them if it is too short."""
-    n_samples = max(song.n_samples, to_samples(SHORTEST_S))
-    owners = [source_of(name, sources) for name in song.song.parts]
-    return [
-        np.sum([song.source(i, 0, n_samples) for i, o in enumerate(owners) if o == source], 0)
-        for source in sources
-    ]
-
-
-def _segments(catalog: Catalog, rows: pd.DataFrame) -> Iterator[tuple[int, dict[str, Audio]]]:
-    for stems_path, own in track(list(rows.groupby("stems_path")), "Exporting"):
-        own = own.sort_values("start_s")
-        spans = [(to_samples(r.start_s), to_samples(r.duration_s)) for r in own.itertuples()]
-        yield from zip(own.index, catalog.stored_stems(stems_path).spans(spans), strict=True)
-
-
-def _write_song(folder: Path, stems: Mapping[str, Audio], encoding: Encoding) -> set[str]:
-    """In 16 bits, with a mixture that is their exact sum. Give the sources that are not silent."""
-    stacked = np.stack(list(stems.values()))
-    peak = max(np.abs(stacked).max(), np.abs(stacked.sum(axis=0)).max())
+def _write_song(
+    folder: Path, stems: Sequence[Audio], groups: Mapping[str, Sequence[int]], encoding: Encoding
+) -> set[str]:
+    """Write each group's sum in 16 bits, and their exact mixture. Give the sources that sound."""
+    summed = np.stack([np.sum([stems[i] for i in group], 0) for group in groups.values()])
+    peak = max(np.abs(summed).max(), np.abs(summed.sum(axis=0)).max())
     scale = _STEPS * _HEADROOM / peak if peak > _HEADROOM else _STEPS
-    stacked = (np.rint(stacked * scale) / _STEPS).astype(np.float32)
-    for name, audio in zip([*stems, MIXTURE], [*stacked, stacked.sum(axis=0)], strict=True):
+    summed = (np.rint(summed * scale) / _STEPS).astype(np.float32)
+    for name, audio in zip([*groups, MIXTURE], [*summed, summed.sum(axis=0)], strict=True):
         write_audio(folder / f"{name}.{encoding.container}", [audio], SAMPLE_RATE, encoding)
-    return {name for name, audio in zip(stems, stacked, strict=True) if audio.any()}
+    return {name for name, audio in zip(groups, summed, strict=True) if audio.any()}

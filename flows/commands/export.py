@@ -1,8 +1,8 @@
-"""`tacet export`."""
+"""The command `tacet export`."""
 
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -10,22 +10,9 @@ from datasets_catalog.base.errors import UsageError
 
 from .options import WorkspaceArgument
 
-
-class _Audio(StrEnum):
-    flac = "flac"
-    wav = "wav"
-    mp3 = "mp3"
-
-
-class _Manifest(StrEnum):
-    parquet = "parquet"
-    csv = "csv"
-
-
-class _Layout(StrEnum):
-    excerpts = "excerpts"
-    stems = "stems"
-    snapshot = "snapshot"
+_Audio = StrEnum("_Audio", "flac wav mp3")
+_Manifest = StrEnum("_Manifest", "parquet csv")
+_Layout = StrEnum("_Layout", "excerpts stems snapshot")
 
 
 def export(
@@ -72,7 +59,11 @@ def export(
     ] = _Manifest.parquet,
 ) -> None:
     """Write excerpts, pseudo-stems for another trainer, or a snapshot of both."""
-    from ..exporting import Choice, Exporter
+    from datasets_catalog.catalog.reader import Catalog
+    from datasets_catalog.export.audio_files import export_excerpts, export_stems
+    from datasets_catalog.export.rows import Choice
+
+    from ..exporting import export_snapshot, project_of, teachers_names, validation_songs
 
     given = {
         "--source": (source, "excerpts snapshot"),
@@ -88,13 +79,25 @@ def export(
         if value and layout.value not in layouts.split():
             raise UsageError(f"{option} goes with --layout {' or '.join(layouts.split())}.")
     choice = Choice(source or [], collection or [], excerpts, segments, min_confidence, sample)
-    exporter = Exporter(workspace, out := out.expanduser(), choice)
-    if layout == _Layout.snapshot:
-        print(f"Wrote the snapshot {exporter.snapshot().id}, described in {out / 'README.md'}")
+    catalog, out = Catalog(workspace), out.expanduser()
+    if project := project_of(catalog):
+        project.check_output(out)
+    if layout == _Layout.snapshot:  # of both kinds of row, unless a file is given for only one
+        has_excerpts = excerpts or (catalog.has("excerpts") and not segments)
+        has_segments = segments or (catalog.has("segments") and not excerpts)
+        mined = choice.excerpts_of(catalog) if has_excerpts else None
+        labelled = choice.segments_of(catalog) if has_segments else None
+        record = export_snapshot(catalog, out, excerpts=mined, segments=labelled)
+        print(f"Wrote the snapshot {record.id}, described in {out / 'README.md'}")
     elif layout == _Layout.stems:
-        names = (sources or "").replace(",", " ").split()
-        written = exporter.stems(names, "flac" if audio == _Audio.flac else "wav")
-        print(f"Wrote {len(written)} segment(s), listed in {out / 'manifest.parquet'}")
+        rows, valid = choice.segments_of(catalog), validation_songs(project)
+        names = (sources or "").replace(",", " ").split() or teachers_names(catalog, project)
+        rows = export_stems(catalog, rows, out, names, valid, "flac" if audio == "flac" else "wav")
+        print(f"Wrote {len(rows)} segment(s), listed in {out / 'manifest.parquet'}")
     else:
-        written = exporter.excerpts((audio or _Audio.flac).value, manifest.value)
-        print(f"Wrote {len(written)} excerpt(s), listed in {out / f'manifest.{manifest.value}'}")
+        formats: dict[str, Any] = {
+            "audio_format": str(audio or "flac"),
+            "manifest_format": manifest,
+        }
+        rows = export_excerpts(catalog, choice.excerpts_of(catalog), out, **formats)
+        print(f"Wrote {len(rows)} excerpt(s), listed in {out / f'manifest.{manifest}'}")

@@ -4,6 +4,9 @@ import io
 import json
 import runpy
 import shutil
+import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +16,14 @@ import soundfile
 import torch
 import webdataset
 from tacet_demucs.flows.cli import app
+from tacet_demucs.flows.config.configuration import configure
+from tacet_demucs.flows.exporting import export_snapshot
 from torch.utils.data import DataLoader, DistributedSampler
 
 from datasets_catalog.base.errors import DataError, FormatError, UsageError
+from datasets_catalog.base.files import filling
 from datasets_catalog.workers.runner import LocalRunner
-from tacet_demucs import Catalog, RemixDataset, export_snapshot, separation_loss, verify_catalog
+from tacet_demucs import Catalog, RemixDataset, separation_loss, verify_catalog
 from tests import bands
 from tests.extraction.support import SharedWorker
 
@@ -83,6 +89,77 @@ def test_webdataset_and_pandas_read_it(made):
     ] * 2
 
 
+def test_hugging_face_reads_a_shard_of_mixed_formats(made, tmp_path, monkeypatch):
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    monkeypatch.setenv("HF_HOME", str(tmp_path))
+    datasets = pytest.importorskip("datasets")
+    monkeypatch.setattr(datasets.config, "HF_HUB_OFFLINE", True)
+    shard = str(made / "snapshot/shards/stems-00000.tar")
+    data = datasets.load_dataset("webdataset", data_files=shard, split="train", streaming=True)
+    samples = [sample for batch in data.with_format("arrow") for sample in batch.to_pylist()]
+    originals = {"mixture.mp3": made / "music/rock/a.mp3", "mixture.flac": made / "music/b.flac"}
+    found = {sample["json"]["mixture"]: sample["mixture.audio"] for sample in samples}
+    assert found == {name: path.read_bytes() for name, path in originals.items()}
+
+
+def test_python_records_the_provenance_that_the_command_does(made, tmp_path):
+    record = export_snapshot(Catalog(made / "ws"), tmp_path)
+    assert record == Catalog(made / "snapshot").snapshot and record.settings and record.miner
+
+
+def test_a_stopped_export_leaves_nothing_inside_a_later_one(made, tmp_path):
+    stopped = (
+        "import os, pathlib, sys; from datasets_catalog.base.files import filling\n"
+        "with filling(pathlib.Path(sys.argv[1]), 0, '', '') as aside:\n"
+        "    (aside / 'half.tar').write_text('half'); os.kill(os.getpid(), 15)"
+    )
+    assert subprocess.run([sys.executable, "-c", stopped, tmp_path]).returncode == -signal.SIGTERM
+    assert list(tmp_path.rglob("half.tar"))
+    call("export", made / "ws", "-o", tmp_path, "--layout=snapshot")
+    assert not list(tmp_path.glob(".*")) and not verify_catalog(tmp_path)
+
+
+def test_an_export_does_not_disturb_one_that_is_running(made, tmp_path):
+    with filling(tmp_path, 0, "", "") as aside:
+        (aside / "first").touch()
+        with pytest.raises(UsageError, match="Another export"):
+            export_snapshot(Catalog(made / "ws"), tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["first"]
+
+
+def test_verify_names_stray_files_and_passes_over_those_of_a_mac(made, tmp_path):
+    copy = shutil.copytree(made / "snapshot", tmp_path / "copy")
+    for path in list(copy.rglob("*")):
+        path.with_name(f"._{path.name}").write_bytes(b"\0\5\26\7")
+    assert not verify_catalog(copy) and len(Catalog(copy).excerpts())
+    strays = (".a1b2.partial/shards/stems-00000.tar", "shards/stems-00009.tar")
+    for name in strays:
+        (copy / name).parent.mkdir(parents=True, exist_ok=True)
+        (copy / name).touch()
+    assert [each.items for each in verify_catalog(copy)] == [strays]
+
+
+@pytest.mark.parametrize("table", ["excerpts", "segments", "members"])
+def test_a_copy_that_has_lost_a_table_is_called_damaged(made, tmp_path, table):
+    copy = shutil.copytree(made / "snapshot", tmp_path / "copy")
+    shutil.rmtree(copy / "catalog" / table)
+    with pytest.raises(FormatError, match=f"damaged: it lacks catalog/{table}"):
+        Catalog(copy)
+    assert [each.problem for each in verify_catalog(copy)] == ["Files are missing"]
+
+
+@pytest.mark.parametrize("layout", ["excerpts", "stems", "snapshot"])
+def test_no_export_holds_a_test_song_that_was_added_after_mining(made, tmp_path, layout):
+    ws, musdb = (shutil.copytree(made / name, tmp_path / name) for name in ("ws", "musdb"))
+    rests = [("bass", 3, 11)]
+    for source, audio in bands.stems(2, 13, rests).items():
+        bands.write(musdb / f"test/leak/{source}.wav", audio)
+    configure(ws, musdb=musdb)
+    call("export", ws, "-o", out := tmp_path / "out", f"--layout={layout}")
+    rows = pd.read_parquet(out / ("catalog/tracks" if layout == "snapshot" else "manifest.parquet"))
+    assert {Path(path).name for path in rows["path"]} == {"a.mp3"}
+
+
 def test_verify_notices_one_changed_byte_and_a_newer_format_is_refused(made, tmp_path):
     copy = shutil.copytree(made / "snapshot", tmp_path / "copy")
     assert not verify_catalog(copy)
@@ -96,6 +173,7 @@ def test_verify_notices_one_changed_byte_and_a_newer_format_is_refused(made, tmp
         Catalog(copy)
 
 
+@pytest.mark.slow
 def test_tacet_trains_on_it_with_and_without_labelled_songs(made, tmp_path, tacet):
     options = "--data", made / "snapshot", "--preset=cpu", *(f"--set=separator.{s}" for s in SMALL)
     assert tacet("train", tmp_path / "alone", *options).startswith("student: agreement")
