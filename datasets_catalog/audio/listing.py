@@ -6,7 +6,7 @@ import logging
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from datasets_catalog.base.files import PARTIAL_SUFFIX, caseless, printable
@@ -55,26 +55,18 @@ def is_system_name(name: str) -> bool:
     return bool(_SYSTEM_FILE.fullmatch(name) or _SYSTEM_FOLDER.fullmatch(name))
 
 
-class _Glob:
-    """An `--exclude` pattern. It matches the end of a path in a collection, or a whole path."""
-
-    def __init__(self, text: str) -> None:
-        self.text = text
-        glob = caseless(text.strip()).replace("\\", "/").rstrip("/")
-        self._is_whole = glob.startswith("/") or "://" in glob
-        anchored = glob.startswith(("./", "/"))
-        glob = glob.removeprefix("./")
-        # "Album [2020]" is more often a name than a set of digits, so both are tried.
-        readings = {glob, glob.replace("/**/", "/")}
-        readings |= {each.replace("[", "[[]") for each in readings}
-        start = "/?" if anchored else "(?s:.*/)?"
-        self._pattern = re.compile(f"{start}(?:{'|'.join(map(fnmatch.translate, readings))})")
-
-    def matches(self, inner: str, whole: str) -> bool:
-        return bool(
-            self._pattern.match(caseless(f"/{inner}"))
-            or (self._is_whole and self._pattern.match(caseless(whole)))
-        )
+def _glob_matcher(text: str) -> Callable[[str, str], object]:
+    """Compile an `--exclude` glob into a test of a path's end in its collection, or of all of it."""
+    glob = caseless(text.strip()).replace("\\", "/").rstrip("/")
+    is_whole = glob.startswith("/") or "://" in glob
+    start = "/?" if glob.startswith(("./", "/")) else "(?s:.*/)?"
+    readings = {glob := glob.removeprefix("./"), glob.replace("/**/", "/")}
+    # "Album [2020]" is more often a name than a set of digits, so both are tried.
+    readings |= {each.replace("[", "[[]") for each in readings}
+    match = re.compile(f"{start}(?:{'|'.join(map(fnmatch.translate, readings))})").match
+    return lambda inner, whole: (
+        match(caseless(f"/{inner}")) or (is_whole and match(caseless(whole)))
+    )
 
 
 class ListingFilter:
@@ -84,7 +76,7 @@ class ListingFilter:
     """
 
     def __init__(self, exclude: Sequence[str] = (), videos: bool = True) -> None:
-        self._globs, self._videos = [_Glob(text) for text in exclude], videos
+        self._globs, self._videos = {text: _glob_matcher(text) for text in exclude}, videos
         self.unmatched = set(exclude)
         """The globs that have left nothing out so far."""
         self.passed_over: Counter[str] = Counter()
@@ -92,21 +84,22 @@ class ListingFilter:
         self.unreadable: dict[str, str] = {}
         """The reason for each folder or file that could not be looked at, by its whole path."""
 
-    def takes_file(self, inner: str, whole: str) -> bool:
-        """Tell whether a file is to be listed, and count it if it is not."""
-        return self._count(self._against_file(inner, whole))
-
-    def enters(self, inner: str, whole: str) -> bool:
-        """Tell whether a folder is to be entered, and count it if it is not."""
-        return self._count(self._against_folder(inner, whole))
+    def takes(self, inner: str, whole: str, is_folder: bool = False) -> bool:
+        """Tell whether a walk lists this file or enters this folder, and count it if not."""
+        if reason := self._objection(inner, whole, is_folder):
+            self.passed_over[reason] += 1
+        return not reason
 
     def takes_path(self, inner: str, whole: str, is_audio: bool = False) -> bool:
-        """Do `takes_file` for a flat listing, in which a path's folders must be tested too."""
+        """Do `takes` for a file of a flat listing, whose folders must be tested too."""
         folder, reason = inner, None
         while not reason and (folder := folder.rpartition("/")[0]):
-            reason = self._against_folder(folder, whole.removesuffix(inner) + folder)
-        reason = reason or self._against_file(inner, whole)
-        return self._count(None if is_audio and reason == NOT_AUDIO else reason)
+            reason = self._objection(folder, whole.removesuffix(inner) + folder, True)
+        reason = reason or self._objection(inner, whole, False)
+        if reason and not (is_audio and reason == NOT_AUDIO):
+            self.passed_over[reason] += 1
+            return False
+        return True
 
     def cannot_read(self, whole: str, error: OSError) -> None:
         """Note a folder or a file that could not be listed."""
@@ -119,31 +112,16 @@ class ListingFilter:
         if (more := len(self.unreadable) - _UNREADABLE_SHOWN) > 0:
             log.warning("%d more cannot be listed.", more)
 
-    def _against_file(self, inner: str, whole: str) -> str | None:
-        """Give the reason to pass over a file, if there is one."""
-        if _SYSTEM_FILE.fullmatch(name := inner.rpartition("/")[2]):
-            return SYSTEM
-        if self._excludes(inner, whole):
-            return EXCLUDED
-        return None if is_audio_name(name, self._videos) else NOT_AUDIO
-
-    def _against_folder(self, inner: str, whole: str) -> str | None:
-        """Give the reason to pass over a folder, if there is one."""
+    def _objection(self, inner: str, whole: str, is_folder: bool) -> str | None:
+        """Give the reason to pass over a file or a folder, if there is one."""
         name = inner.rpartition("/")[2]
-        if _SYSTEM_FOLDER.fullmatch(name) or fnmatch.fnmatch(name, f".*{PARTIAL_SUFFIX}"):
+        is_unfinished = is_folder and name.startswith(".") and name.endswith(PARTIAL_SUFFIX)
+        if is_unfinished or (_SYSTEM_FOLDER if is_folder else _SYSTEM_FILE).fullmatch(name):
             return SYSTEM
-        return EXCLUDED if self._excludes(inner, whole) else None
-
-    def _excludes(self, inner: str, whole: str) -> bool:
-        matching = [glob.text for glob in self._globs if glob.matches(inner, whole)]
-        self.unmatched.difference_update(matching)
-        return bool(matching)
-
-    def _count(self, reason: str | None) -> bool:
-        """Count the reason to pass something over, and give True if there is none."""
-        if reason:
-            self.passed_over[reason] += 1
-        return not reason
+        if matching := [text for text, matches in self._globs.items() if matches(inner, whole)]:
+            self.unmatched.difference_update(matching)
+            return EXCLUDED
+        return None if is_folder or is_audio_name(name, self._videos) else NOT_AUDIO
 
 
 def find_audio_files(folder: Path, exclude: Sequence[str] = (), videos: bool = False) -> list[Path]:
@@ -180,9 +158,9 @@ def walk_audio_files(
         for entry in entries:
             inner = prefix + entry.name
             if _may_be_folder(entry):
-                if chosen.enters(inner, entry.path):
+                if chosen.takes(inner, entry.path, is_folder=True):
                     folders.append((f"{inner}/", entry.path))
-            elif chosen.takes_file(inner, entry.path):
+            elif chosen.takes(inner, entry.path):
                 yield entry.path
         waiting += reversed(folders)
 

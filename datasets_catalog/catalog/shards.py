@@ -15,7 +15,10 @@ MEMBERS = pa.schema(
 
 
 class ShardIndex:
-    """Arrays and no dictionary, so that forked workers share one copy of a million paths."""
+    """Finds a snapshot's stored files in its shards, by the paths that they had in the workspace.
+
+    It holds arrays and no dictionary, so that forked workers share one copy of a million paths.
+    """
 
     def __init__(self, root: Path) -> None:
         rows = read_table(root / "catalog" / "members", MEMBERS).sort_by("path")
@@ -28,14 +31,17 @@ class ShardIndex:
     def file(self, path: str) -> ByteRange | None:
         index = int(np.searchsorted(self._paths, key := path.encode()))
         is_here = index < len(self._paths) and self._paths[index] == key
-        return self._link(index) if is_here else None
+        return self._byte_range(index) if is_here else None
 
     def folder(self, path: str) -> dict[str, ByteRange]:
-        """Its files, by name."""
+        """Find the files of a folder, by name."""
         # "0" is the character after "/".
         start, stop = np.searchsorted(self._paths, [f"{path}{end}".encode() for end in "/0"])
-        return {self._paths[i].decode()[len(path) + 1 :]: self._link(i) for i in range(start, stop)}
+        return {
+            self._paths[i].decode()[len(path) + 1 :]: self._byte_range(i)
+            for i in range(start, stop)
+        }
 
-    def _link(self, index: int) -> ByteRange:
+    def _byte_range(self, index: int) -> ByteRange:
         shard, offset, size = self._places[index].tolist()
         return ByteRange(self._shards[shard], start=offset, stop=offset + size)

@@ -49,7 +49,8 @@ def export_excerpts(
     if audio_format not in BYTES_PER_S or manifest_format not in ("parquet", "csv"):
         raise UsageError("Audio is exported as flac, wav or mp3; a manifest as parquet or csv.")
     check_new(folder := Path(folder).expanduser())
-    if (rows := usable_excerpts(catalog, rows).reset_index(drop=True)).empty:
+    rows = passing_rows(catalog, usable_excerpts(catalog, rows)).reset_index(drop=True)
+    if rows.empty:
         raise DataError("No excerpt is chosen, or each is rejected or held out: widen the choice.")
     files = "no_" + rows["source"] + "/" + rows["excerpt_id"] + f".{audio_format}"
     manifest = rows.drop(columns=["audio_path", "audio_start", "file"], errors="ignore")

@@ -78,14 +78,17 @@ def write_snapshot(
 ) -> SnapshotRecord:
     """Fill a new folder with these rows and their audio, or with neither given with all rows."""
     check_new(folder)
-    tables = _chosen_tables(catalog, excerpts, segments)
+    with catalog.frozen():
+        tables = _chosen_tables(catalog, excerpts, segments)
+    rows = pd.concat(tables[name] for name in ("excerpts", "segments") if name in tables)
+    rows = passing_rows(catalog, rows)
+    tables = _narrowed(tables, rows["track_id"])
     kinds = {"excerpts": [*_excerpt_samples(catalog, tables)], "stems": [*_stem_samples(catalog, tables)]}
     parts = (part for some in kinds.values() for *_, own in some for _, part in own.values())
     n_bytes = sum((part.stop or part.path.stat().st_size) - part.start for part in parts)
     with filling(folder, n_bytes, RECORD_FILE, "choose fewer rows") as aside:
         members = [row for kind in kinds for row in _write_shards(aside, kind, kinds[kind])]
         _write_tables(aside / "catalog", tables, members)
-        rows = pd.concat(tables[name] for name in ("excerpts", "segments") if name in tables)
         sounds = track_sounds(catalog, rows, song_cache_of(catalog.root))
         write_sounds(aside / SNAPSHOT_SOUNDS, sounds)
         paths = sorted(path for path in aside.rglob("*") if path.is_file())
@@ -104,17 +107,15 @@ def export_snapshot(catalog, folder, **rows):  # type: ignore  # noqa  TEMP
 def _chosen_tables(catalog: Catalog, excerpts: pd.DataFrame | None, segments: pd.DataFrame | None) -> _Tables:
     """Gather a snapshot's tables: the usable rows, their runs and their tracks, in a fixed order."""
     if excerpts is None and segments is None:
-        with catalog.frozen():
-            excerpts = catalog.excerpts() if catalog.has("excerpts") else None
-            segments = catalog.segments() if catalog.has("segments") else None
+        excerpts = catalog.excerpts() if catalog.has("excerpts") else None
+        segments = catalog.segments() if catalog.has("segments") else None
     tables = {}
     if excerpts is not None and len(rows := usable_excerpts(catalog, excerpts)):
         tables["excerpts"] = rows.reindex(columns=EXCERPTS.names).sort_values("excerpt_id")
         runs = catalog.runs(rejected=True, run_id=rows["run_id"].unique())
         tables["runs"] = runs[RUNS.names].sort_values("run_id")
-    chosen = segments is not None and len(segments)
-    if chosen and len(rows := passing_rows(catalog, catalog.current_segments(segments))):
-        tables["segments"] = rows.sort_values(["track_id", "start_s"])
+    if segments is not None and len(segments):
+        tables["segments"] = catalog.current_segments(segments).sort_values(["track_id", "start_s"])
     if not tables:
         raise DataError("No excerpt and no segment is chosen: widen the choice.")
     tracks = pd.concat(rows[["track_id", "collection", "path"]] for rows in tables.values())
@@ -123,13 +124,20 @@ def _chosen_tables(catalog: Catalog, excerpts: pd.DataFrame | None, segments: pd
         found = catalog.tracks(track_id=tracks["track_id"], status=OK)
         tracks = pd.concat([found, tracks[~tracks["track_id"].isin(found["track_id"])]])
     # A copy of the collection has other times, and must give the same id.
-    tracks = tracks.drop(columns=["mtime_ns", "etag"], errors="ignore").sort_values("track_id")
+    tracks = tracks.drop(columns=["mtime_ns", "etag"], errors="ignore")
+    return tables | {"tracks": tracks.sort_values("track_id")}
+
+
+def _narrowed(tables: _Tables, track_ids: pd.Series) -> _Tables:
+    """Keep only these tracks, with paths below the folder that their collection's have in common."""
+    if track_ids.empty:
+        raise DataError("Every chosen track is a test or validation song: widen the choice.")
+    tables = {name: rows[rows["track_id"].isin(track_ids)] for name, rows in tables.items()}
     paths: dict[str, str] = {}
-    for _, own in tracks.groupby("collection"):
+    for _, own in tables["tracks"].groupby("collection"):
         n_shared = os.path.commonprefix(own["path"].tolist()).rfind("/") + 1
         paths |= dict(zip(own["track_id"], own["path"].str[n_shared:], strict=True))
-    tables["tracks"] = tracks
-    return {name: rows.assign(path=rows["track_id"].map(paths)) for name, rows in tables.items()}
+    return {k: rows.assign(path=rows["track_id"].map(paths)) for k, rows in tables.items() if len(rows)}
 
 
 def _excerpt_samples(catalog: Catalog, tables: _Tables) -> Iterator[_Sample]:

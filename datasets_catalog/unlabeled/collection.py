@@ -79,7 +79,7 @@ class FolderCollection(FilteredCollection):
 
     def filtered(self, chosen: ListingFilter) -> Iterator[ListedFile]:
         if (folder := Path(self.location)).is_file():
-            if chosen.takes_file(folder.name, self.location):
+            if chosen.takes(folder.name, self.location):
                 yield stat_file(self.location)
             return
         for path in walk_audio_files(folder, chosen, avoid=self.workspace):

@@ -145,7 +145,7 @@ class RemoteCollection(FilteredCollection):
     def filtered(self, chosen: ListingFilter) -> Iterator[ListedFile]:
         url, name = self.location, self.location.rpartition("/")[2]
         if is_audio_name(name, videos=True) and (file := stat_any(url)):
-            yield from [file] if chosen.takes_file(name, url) else []
+            yield from [file] if chosen.takes(name, url) else []
             return
         with as_os_errors(url):
             for inner, details in (_s3_files if scheme_of(url) in _S3 else _walked_files)(url):
