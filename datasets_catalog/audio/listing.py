@@ -56,7 +56,7 @@ def is_system_name(name: str) -> bool:
 
 
 def _glob_matcher(text: str) -> Callable[[str, str], object]:
-    """Compile an `--exclude` glob into a test of a path's end in its collection, or of all of it."""
+    """Compile an `--exclude` glob into a test of a path's last parts, or of the whole path."""
     glob = caseless(text.strip()).replace("\\", "/").rstrip("/")
     is_whole = glob.startswith("/") or "://" in glob
     start = "/?" if glob.startswith(("./", "/")) else "(?s:.*/)?"

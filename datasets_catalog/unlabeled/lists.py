@@ -26,6 +26,7 @@ MAX_LIST_BYTES = 256 << 20
 # A playlist is often a stranger's, so it is not let reach any host that it names.
 _BUCKET_SCHEMES = ("s3", "s3a", "gs", "gcs", "az", "abfs", "abfss")
 _TITLES = {"path", *PATH_TITLES, "url", "uri", "location", "key"}
+_NO_VALUE = re.compile(r"|n/?a|nan|null|#n/a|#\S+!", re.I)
 _COMMENT = re.compile(r"#(\s|EXT|PLAYLIST)")
 
 _Entry = tuple[str, dict[str, Any] | None]
@@ -171,11 +172,12 @@ def _parse_numbers(rows: list[dict[str, Any]], separator: str) -> None:
     fraction = r"[.,](?!\d{3}$)\d+" if separator == ";" else r"\.\d+"
     number = re.compile(rf"-?(0|[1-9]\d{{0,14}})({fraction})?([eE][-+]\d\d)?", re.ASCII)
     for name in max(rows, key=len, default={}):
-        if all(number.fullmatch(row.get(name) or "0") for row in rows):
-            filled = [row for row in rows if row.get(name)]
+        filled = [row for row in rows if not _NO_VALUE.fullmatch(row.get(name) or "")]
+        if filled and all(number.fullmatch(row[name]) for row in filled):
             kind = int if all(row[name].lstrip("-").isdigit() for row in filled) else float
-            for row in filled:
-                row[name] = kind(row[name].replace(",", "."))
+            for row in rows:
+                text = row.get(name) or ""
+                row[name] = None if _NO_VALUE.fullmatch(text) else kind(text.replace(",", "."))
 
 
 def _is_audio(cell: object) -> bool:

@@ -110,6 +110,7 @@ def test_each_tag_of_a_jamendo_list_may_have_a_cell(folder, workspace):
     ("cells", "values"),
     [
         (["1999", ""], [1999, None]),
+        (["n/a", "3"], [None, 3]),
         (["4,5", "-3"], [4.5, -3.0]),
         (["007", "12"], ["007", "12"]),
         (["1.234", "12"], ["1.234", "12"]),
