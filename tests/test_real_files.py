@@ -1,9 +1,11 @@
 """Kinds of input that other tools' users have reported, on audio that is made here."""
 
 import zipfile
+import zlib
 from unittest import mock
 from urllib.parse import quote
 
+import inflate64
 import numpy as np
 import pytest
 import soundfile
@@ -176,8 +178,20 @@ def test_a_playlist_may_escape_its_paths_and_ignore_their_case(tmp_path):
     assert [file.path for file in found] == [str(tmp_path / name) for name in names]
 
 
-@pytest.mark.parametrize("change", [{"compress_type": 9}, {"flag_bits": 1}])
-def test_deflate64_and_a_password_are_refused_with_the_way_out(tmp_path, change):
+def test_deflate64_is_unpacked(tmp_path):
+    content = np.random.default_rng(0).bytes(50_000) + bytes(150_000)
+    deflater = inflate64.Deflater()
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr("a.wav", packed := deflater.deflate(content) + deflater.flush())
+        member = archive.filelist[0]
+        member.compress_type, member.file_size, member.CRC = 9, len(content), zlib.crc32(content)
+    collection = open_collection(str(tmp_path / "a.zip"), tmp_path)
+    with collection.local_copy(next(collection.files())) as path:
+        assert path.read_bytes() == content and len(packed) < len(content) / 2
+
+
+@pytest.mark.parametrize("change", [{"compress_type": 98}, {"flag_bits": 1}])
+def test_a_rare_method_and_a_password_are_refused_with_the_way_out(tmp_path, change):
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
         archive.writestr("a.wav", b"packed")
         setattr(archive.filelist[0], *change.popitem())

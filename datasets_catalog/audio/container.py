@@ -90,11 +90,16 @@ def as_audio_error(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def open_stream(part: ByteRange, index: int | None = None) -> Iterator[av.AudioStream]:
-    """Open the audio stream of that index, or for None the one that a player would choose."""
+def open_stream(
+    part: ByteRange, index: int | None = None, **options: str
+) -> Iterator[av.AudioStream]:
+    """Open the audio stream of that index, or for None the one that a player would choose.
+
+    `options` are those of FFmpeg's demuxer.
+    """
     with as_audio_error(part.path), ExitStack() as stack:
         file = stack.enter_context(RangeFile(part)) if part.stop else str(part.path.absolute())
-        options = {"protocol_whitelist": "file"}  # a playlist must not open the network
+        options["protocol_whitelist"] = "file"  # a playlist must not open the network
         container = av.open(file, "r", metadata_errors="replace", container_options=options)
         streams = stack.enter_context(container).streams.audio
         if (index or 0) >= len(streams):
@@ -131,7 +136,8 @@ class Demuxer:
     def packets(self) -> Iterator[av.Packet]:
         """Yield every packet. Those of each link end with an empty one, to flush the decoder."""
         for link in self._links:
-            with open_stream(link, self._index) as stream:
+            options = {"ignore_length": "1"} if _is_unfinished_wav(link) else {}
+            with open_stream(link, self._index, **options) as stream:
                 first, lasts, index = None, {}, stream.index
                 for packet in stream.container.demux():
                     if packet.size:
@@ -145,7 +151,8 @@ class Demuxer:
                         _ending(file, first, last, *lasts.values()) if first and last else "early"
                     )
                     self.ending = "early" if ending == "whole" != self.ending else ending
-                    if last and _is_unfinished(file, last):
+                    end = (last.pos or file.size) + last.size if last else file.size
+                    if stream.container.format.name in _CHUNKED and _has_samples_from(file, end):
                         reason = "its header leaves out part of its sound, as after a power cut"
                         raise AudioError(self.path, f"{reason}: repair it with an audio tool")
 
@@ -224,10 +231,19 @@ def _is_partial(packet: av.Packet) -> bool:
     return False
 
 
-def _is_unfinished(file: RangeFile, last: av.Packet) -> bool:
-    """Tell whether samples follow the last packet, because the header states too small a size."""
-    end = (last.pos or file.size) + last.size
-    is_chunked = last.stream.container.format.name in _CHUNKED
-    file.seek(end if is_chunked and end + _SLACK_BYTES < file.size else file.size)
+def _is_unfinished_wav(link: ByteRange) -> bool:
+    """Tell whether a file is a WAV whose header states too few samples, as after a power cut."""
+    with as_audio_error(link.path), RangeFile(link) as file:
+        if not re.match(b"RIFF....WAVE", file.read_at(0, 12), re.DOTALL):
+            return False
+        with open_stream(link) as stream:
+            start = next(stream.container.demux()).pos or 0
+        name, size = struct.unpack("<4sI", file.read_at(start - 8, 8))
+        return name == b"data" and _has_samples_from(file, start + size)
+
+
+def _has_samples_from(file: RangeFile, end: int) -> bool:
+    """Tell whether more samples follow the byte `end`, and not just zeros, a chunk or a tag."""
+    file.seek(end if end + _SLACK_BYTES < file.size else file.size)
     blocks = (block.lstrip(b"\0") for block in iter(lambda: file.read(_BLOCK_BYTES), b""))
     return not re.match(_CHUNK_OR_TAG, next(filter(None, blocks), b""), re.DOTALL)

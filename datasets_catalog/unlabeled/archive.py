@@ -1,16 +1,19 @@
 """A zip as a collection, on a disk or in a bucket. One member is unpacked at a time."""
 
+import bz2
+import copy
 import lzma
 import threading
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import IO
 from zipfile import ZipFile, ZipInfo
+
+import inflate64
 
 from datasets_catalog.audio.listing import ListingFilter
 from datasets_catalog.base.errors import AudioError, DataError
@@ -26,7 +29,8 @@ MAX_RATIO = 100
 """Of a member's size to its packed size. Music reaches 2, and a mostly silent WAV some tens."""
 _ANY_RATIO_BYTES = 16 << 20
 _BLOCK_BYTES = 16 << 10  # zipfile unpacks all of so much LZMA at once, to 7,000 times its size
-_DAMAGED = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError)
+_DEFLATE_64 = 9
+_DAMAGED = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, ValueError)
 
 _reading = threading.Lock()
 """Threads share a zip's file position, and some releases of Python 3.12 seek relative to it."""
@@ -57,13 +61,9 @@ class ZipCollection(FilteredCollection):
             if member.file_size > max(_ANY_RATIO_BYTES, MAX_RATIO * member.compress_size):
                 raise AudioError(file.path, f"it would unpack to over {MAX_RATIO} times its size")
             try:
-                with _reading:
-                    unpacked = archive.open(member)
-                with unpacked:
-                    while block := _read(unpacked):
-                        yield block
+                yield from _member_blocks(archive, member)
             except RuntimeError as error:
-                reason = "it needs a password, or is packed with a rare method such as Deflate64"
+                reason = "it needs a password, or is packed with a rare method"
                 raise AudioError(file.path, f"{reason}: unpack the zip first") from error
             except (*_DAMAGED, OSError) as error:
                 if isinstance(error, OSError) and "Invalid data stream" not in str(error):  # bz2's
@@ -71,9 +71,32 @@ class ZipCollection(FilteredCollection):
                 raise AudioError(file.path, "it is damaged in its zip") from error
 
 
-def _read(member: IO[bytes]) -> bytes:
+def _member_blocks(archive: ZipFile, member: ZipInfo) -> Iterator[bytes]:
+    """Unpack one member of a zip in small blocks, and check its checksum.
+
+    zipfile lacks Deflate64, with which Windows packs large zips, and puts no bound on what a block
+    of bzip2 grows to. So it gives those two as they are packed, for their own libraries.
+    """
+    opened, checksum = copy.copy(member), 0
+    if member.compress_type in (zipfile.ZIP_BZIP2, _DEFLATE_64):
+        opened.compress_type, opened.file_size = zipfile.ZIP_STORED, member.compress_size
+        del opened.CRC
     with _reading:
-        return member.read(_BLOCK_BYTES)
+        file = archive.open(opened)
+    with file:
+        read: Callable[[int], bytes] = file.read
+        if member.compress_type == zipfile.ZIP_BZIP2:
+            read = bz2.BZ2File(file).read
+        inflater = inflate64.Inflater() if member.compress_type == _DEFLATE_64 else None
+        while True:
+            with _reading:
+                block = read(_BLOCK_BYTES)
+            if not block:
+                break
+            yield (block := bytes(inflater.inflate(block)) if inflater else block)
+            checksum = zlib.crc32(block, checksum)
+    if checksum != member.CRC:
+        raise zipfile.BadZipFile
 
 
 @lru_cache(maxsize=4)

@@ -183,7 +183,15 @@ def test_a_wav_with_all_its_samples_is_its_clean_twin(saved, change):
     assert track_id(path) == expected[1]
 
 
-@pytest.mark.parametrize("kind", [kind for kind in PCM_KINDS if kind != "au"])  # FFmpeg reads on
+@pytest.mark.parametrize("kind", ["wav", "au"])
+def test_an_unfinished_header_loses_no_sound(saved, kind):
+    expected, _ = read_audio(saved(whole := clean(kind), kind))
+    early = clean(kind, 0.5)
+    found, _ = read_audio(saved(early + whole[len(early) :], kind), whole=True)
+    np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("kind", ["rf64", "w64", "aiff", "caf"])
 def test_a_header_that_leaves_out_sound_is_refused(saved, kind):
     early = clean(kind, 0.5)
     for read in (read_audio, track_id):
