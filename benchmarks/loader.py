@@ -18,7 +18,6 @@ import torch
 from tacet_demucs.flows.config.project import Project
 
 from benchmarks.common import best_time_s, parser, print_table, settings_of
-from datasets_catalog import Catalog, export_snapshot
 from datasets_catalog.base.files import digest
 from datasets_catalog.base.memory import reuse_freed_memory
 from datasets_catalog.catalog.pseudo_stems import segments_schema
@@ -29,6 +28,7 @@ from separator.train.data.excerpts import excerpt_pools
 from separator.train.data.rows import choose_segments, segments_id
 from separator.train.data.sampler import Material
 from separator.train.data.stored_songs import pseudo_songs
+from tacet_demucs import Catalog, export_snapshot
 
 _STEPS, _ROWS = 6, 100_000
 

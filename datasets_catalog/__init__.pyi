@@ -2,7 +2,6 @@ from .base.errors import TacetError
 from .catalog.reader import Catalog
 from .catalog.verification import Finding, verify_catalog
 from .export.excerpts import export_excerpts
-from .export.snapshot import export_snapshot
 from .ingest.miner import Miner, register_miner
 from .unlabeled.collection import Collection, ListedFile
 from .unlabeled.kinds import register_collection
@@ -15,7 +14,6 @@ __all__ = [
     "Miner",
     "TacetError",
     "export_excerpts",
-    "export_snapshot",
     "register_collection",
     "register_miner",
     "verify_catalog",

@@ -1,5 +1,6 @@
 from .config.configuration import configure
 from .config.settings import Settings
+from .exporting import export_snapshot
 from .pipeline import (
     calibrate_flow,
     compare_flow,
@@ -19,6 +20,7 @@ __all__ = [
     "compare_flow",
     "configure",
     "evaluate_flow",
+    "export_snapshot",
     "extract_flow",
     "label_flow",
     "report_flow",

@@ -6,7 +6,6 @@ from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
-from datasets_catalog.labelled.sources import standard_names
 
 from datasets_catalog.base.errors import TacetError
 from datasets_catalog.base.workspace import Workspace
@@ -15,6 +14,7 @@ from datasets_catalog.catalog.snapshot_record import Provenance, SnapshotRecord
 from datasets_catalog.export.snapshot import write_snapshot
 from datasets_catalog.held_out.gate import load_apart
 from datasets_catalog.labelled.song_cache import CachedSong
+from datasets_catalog.labelled.sources import standard_names
 
 from .config.project import Project
 from .models.teachers import teacher_model

@@ -15,7 +15,7 @@ import numpy as np
 import soundfile
 
 from datasets_catalog.audio.container import ByteRange, RangeFile, open_stream
-from datasets_catalog.audio.container import RangeFile as LinkFile  # noqa: F401, I001  TEMP
+from datasets_catalog.audio.container import RangeFile as LinkFile  # noqa: F401  TEMP
 from datasets_catalog.audio.decoding import frame_blocks, resample, to_stereo
 from datasets_catalog.base.errors import AudioError
 from datasets_catalog.base.files import temporary_folder
@@ -96,7 +96,9 @@ def read_stretch(file: ByteRange, start: int, n_samples: int) -> Audio:
         raise AudioError(file.path, "it is missing or damaged") from error
 
 
-def probe_seeks(file: ByteRange, read_decoded: Callable[[int, int], Audio], n_samples: int) -> Seeks:
+def probe_seeks(
+    file: ByteRange, read_decoded: Callable[[int, int], Audio], n_samples: int
+) -> Seeks:
     """Test how well `read_stretch` agrees with the file as it was decoded from its start.
 
     `read_decoded(start, stop)` may differ in level and polarity. Whatever was lost or repeated

@@ -62,7 +62,9 @@ class Table:
     A row that looks like a comment is kept if `exists` finds the file that it names.
     """
 
-    def __init__(self, path: Path, text: str, exists: Callable[[str], bool] = lambda _: False) -> None:
+    def __init__(
+        self, path: Path, text: str, exists: Callable[[str], bool] = lambda _: False
+    ) -> None:
         self.path, self._text, self.exists = path, text, exists
         self.heads = {s: [*itertools.islice(self.records(s), _HEADER_WITHIN_ROWS)] for s in ",;\t|"}
 

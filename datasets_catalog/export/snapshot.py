@@ -9,11 +9,10 @@ import json
 import os
 import re
 import tarfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import fields
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -26,8 +25,8 @@ from datasets_catalog.catalog.pseudo_stems import MIXTURE, segments_schema, sour
 from datasets_catalog.catalog.reader import Catalog
 from datasets_catalog.catalog.shards import MEMBERS
 from datasets_catalog.catalog.snapshot_record import (
-    FORMAT_VERSION,
     CARD_FILE,
+    FORMAT_VERSION,
     RECORD_FILE,
     Provenance,
     SnapshotRecord,
@@ -83,7 +82,10 @@ def write_snapshot(
     rows = pd.concat(tables[name] for name in ("excerpts", "segments") if name in tables)
     rows = passing_rows(catalog, rows)
     tables = _narrowed(tables, rows["track_id"])
-    kinds = {"excerpts": [*_excerpt_samples(catalog, tables)], "stems": [*_stem_samples(catalog, tables)]}
+    kinds = {
+        "excerpts": [*_excerpt_samples(catalog, tables)],
+        "stems": [*_stem_samples(catalog, tables)],
+    }
     parts = (part for some in kinds.values() for *_, own in some for _, part in own.values())
     n_bytes = sum((part.stop or part.path.stat().st_size) - part.start for part in parts)
     with filling(folder, n_bytes, RECORD_FILE, "choose fewer rows") as aside:
@@ -100,12 +102,10 @@ def write_snapshot(
     return record
 
 
-def export_snapshot(catalog, folder, **rows):  # type: ignore  # noqa  TEMP
-    return write_snapshot(catalog, Path(folder), **rows)  # TEMP
-
-
-def _chosen_tables(catalog: Catalog, excerpts: pd.DataFrame | None, segments: pd.DataFrame | None) -> _Tables:
-    """Gather a snapshot's tables: the usable rows, their runs and their tracks, in a fixed order."""
+def _chosen_tables(
+    catalog: Catalog, excerpts: pd.DataFrame | None, segments: pd.DataFrame | None
+) -> _Tables:
+    """Gather a snapshot's tables, in a fixed order: the usable rows, their runs and tracks."""
     if excerpts is None and segments is None:
         excerpts = catalog.excerpts() if catalog.has("excerpts") else None
         segments = catalog.segments() if catalog.has("segments") else None
@@ -129,15 +129,17 @@ def _chosen_tables(catalog: Catalog, excerpts: pd.DataFrame | None, segments: pd
 
 
 def _narrowed(tables: _Tables, track_ids: pd.Series) -> _Tables:
-    """Keep only these tracks, with paths below the folder that their collection's have in common."""
+    """Keep only these tracks' rows, and make each path relative to its collection's folder."""
     if track_ids.empty:
         raise DataError("Every chosen track is a test or validation song: widen the choice.")
     tables = {name: rows[rows["track_id"].isin(track_ids)] for name, rows in tables.items()}
     paths: dict[str, str] = {}
     for _, own in tables["tracks"].groupby("collection"):
-        n_shared = os.path.commonprefix(own["path"].tolist()).rfind("/") + 1
+        n_shared = os.path.commonprefix(own["path"].tolist()).rfind("/") + 1  # noqa: RUF071 (URLs)
         paths |= dict(zip(own["track_id"], own["path"].str[n_shared:], strict=True))
-    return {k: rows.assign(path=rows["track_id"].map(paths)) for k, rows in tables.items() if len(rows)}
+    return {
+        k: rows.assign(path=rows["track_id"].map(paths)) for k, rows in tables.items() if len(rows)
+    }
 
 
 def _excerpt_samples(catalog: Catalog, tables: _Tables) -> Iterator[_Sample]:
@@ -164,7 +166,7 @@ def _stem_samples(catalog: Catalog, tables: _Tables) -> Iterator[_Sample]:
 
 
 def _write_shards(folder: Path, kind: str, samples: list[_Sample]) -> Iterator[dict[str, Any]]:
-    """Write samples into tar shards that are named after `kind`, and yield the rows of `members`."""
+    """Write samples into the tar shards `KIND-00000.tar` and on, and yield rows of `members`."""
     (folder / "shards").mkdir(exist_ok=True)
     tar, n_shards, name = None, 0, ""
     with ExitStack() as opened:

@@ -17,13 +17,12 @@ import torch
 import webdataset
 from tacet_demucs.flows.cli import app
 from tacet_demucs.flows.config.configuration import configure
-from tacet_demucs.flows.exporting import export_snapshot
 from torch.utils.data import DataLoader, DistributedSampler
 
 from datasets_catalog.base.errors import DataError, FormatError, UsageError
 from datasets_catalog.base.files import filling
 from datasets_catalog.workers.runner import LocalRunner
-from tacet_demucs import Catalog, RemixDataset, separation_loss, verify_catalog
+from tacet_demucs import Catalog, RemixDataset, export_snapshot, separation_loss, verify_catalog
 from tests import bands
 from tests.extraction.support import SharedWorker
 
