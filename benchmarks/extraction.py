@@ -23,7 +23,7 @@ from benchmarks.extraction_runs import (
 from datasets_catalog.audio.listing import find_audio_files
 from datasets_catalog.base.units import ANALYSIS_RATE
 from datasets_catalog.labelled.songs import DEFAULT_SOURCES
-from datasets_catalog.workers.runner import available_cores
+from datasets_catalog.workers.pool import available_cores
 
 _TRACK_S = 180
 _CHUNK_SAMPLES = 2**18 - 8_192  # Kymatio pads to a power of two, and so wastes least

@@ -1,7 +1,7 @@
 """What it costs to add a few tracks to a large catalog, beside what they cost in an empty one.
 
-Mining the large catalog would take hours. So a few clips are mined, and their rows, files and
-audio are repeated under new ids and paths, in the product's own layout.
+Mining the large catalog would take hours. So a few clips are mined, and their curves, files
+and audio are repeated under new ids and paths, in the product's own layout.
 """
 
 import itertools
@@ -15,9 +15,6 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-from tacet_demucs.flows.config.project import Project
-from tacet_demucs.flows.stages.job import job_plan
 
 from benchmarks.common import print_table
 from benchmarks.extraction_runs import (
@@ -29,10 +26,10 @@ from benchmarks.extraction_runs import (
     mp3_collection,
 )
 from datasets_catalog.base.files import digest
-from datasets_catalog.catalog.activity import analysed
-from datasets_catalog.catalog.tables import Update, part_path, read_file
+from datasets_catalog.base.workspace import Workspace
+from datasets_catalog.catalog.stores import read_sounds, write_sounds
+from datasets_catalog.catalog.tables import Update, fingerprint_of, part_path, read_file
 from datasets_catalog.catalog.tracks import OK, Track, read_tracks, tracks_state, write_tracks
-from datasets_catalog.ingest.publishing import by_part, find_parts
 
 _CLIP_S, _CLIPS = 30, 31
 # The last file is just short of the size at which new tracks start another: the dearest case.
@@ -50,30 +47,15 @@ def _linked_tracks(music: Path, clips: Sequence[Track], count: int) -> list[Trac
 
 
 def _repeated(rows: pa.Table, clips: Sequence[Track], tracks: Sequence[Track]) -> pa.Table:
-    """Each clip's `rows` for each track that is its link, under that track's id and path."""
-    ids = np.array(rows["track_id"].to_pylist())
-    own = {clip.mtime_ns: np.flatnonzero(ids == clip.track_id) for clip in clips}
-    chosen = [own[track.mtime_ns] for track in tracks]
-    rows, owner = rows.take(np.concatenate(chosen)), np.arange(len(tracks))
-    owner = owner.repeat(list(map(len, chosen)))
-    new_id = pa.array([track.track_id for track in tracks]).take(owner)
-    columns = dict(zip(rows.column_names, rows.columns, strict=True)) | {"track_id": new_id}
-
-    def with_id(name: str, *start: object, skipped: int = 16) -> None:
-        if name in columns:
-            rest = pc.utf8_slice_codeunits(columns[name], skipped, 99)
-            columns[name] = pc.binary_join_element_wise(*start, new_id, rest, "")
-
-    with_id("run_id")
-    with_id("excerpt_id")
-    with_id("audio_path", "audio/", pc.utf8_slice_codeunits(new_id, 0, 2), "/", skipped=25)
-    if "path" in columns:
-        columns["path"] = pa.array([track.path for track in tracks]).take(owner)
-    return pa.table(columns, schema=rows.schema)
+    """Return each clip's row of `activity` for each track that is its link, under that one's id."""
+    ids = rows["track_id"].to_pylist()
+    places = {clip.mtime_ns: ids.index(clip.track_id) for clip in clips}
+    rows = rows.take([places[track.mtime_ns] for track in tracks])
+    return rows.set_column(0, "track_id", pa.array([track.track_id for track in tracks]))
 
 
 def _large_catalog(options: Namespace, miner: Sequence[str]) -> Path:
-    """A folder with `music` and its workspace `ws`."""
+    """Return a folder with `music` and its workspace `ws`, which are made on the first call."""
     root = options.scratch / f"{options.tracks}-tracks"
 
     def fill(_: Path) -> None:
@@ -82,39 +64,34 @@ def _large_catalog(options: Namespace, miner: Sequence[str]) -> Path:
         for number, path in enumerate(music.rglob("*.mp3"), 1):
             os.utime(path, (number, number))  # by this a link's clip is known
         measure_extract(root / "ws", music, miner)
-        plan = job_plan(Project.open(root / "ws"), mines=True)
-        workspace, catalog = plan.workspace, plan.workspace.catalog
+        workspace = Workspace(root / "ws")
         clips = [track for track in read_tracks(workspace).values() if track.status == OK]
         tracks = _linked_tracks(music, clips, options.tracks - len(clips))
         last = max(0, len(tracks) - _IN_LAST_FILE)
         starts = [*range(0, last, _PER_FILE), last, len(tracks)]
         groups = [tracks[a:b] for a, b in itertools.pairwise(starts)]
         groups[0] += clips
-
-        def write(folder: Path, fingerprints: Sequence[str]) -> None:
-            rows = read_file(part_path(folder))
-            with closing(Update()) as update:
-                for number, group in enumerate(groups):
-                    path = part_path(folder, number)
-                    with update.writing(path, rows.schema, fingerprints[number]) as writer:
-                        for start in range(0, len(group), 1000):
-                            writer.add(_repeated(rows, clips, group[start : start + 1000]))
-                update.commit()
-
-        write(catalog / "activity", [""] * len(groups))
-        assert plan.mining
-        analyses = analysed(catalog / "activity", plan.mining.basis)
-        parts = find_parts(plan.mining, by_part(tracks + clips, analyses), by_part([], analyses))
-        audio = {c.mtime_ns: list(workspace.audio.glob(f"*/{c.track_id}-*")) for c in clips}
-        for folder in (catalog / "runs", *catalog.glob("excerpts/*")):
-            write(folder, [part.fingerprint for part in parts])
-        for track in tracks:
-            (shard := workspace.audio / track.track_id[:2]).mkdir(exist_ok=True)
-            for path in audio[track.mtime_ns]:
-                os.link(path, f"{shard}/{track.track_id}{path.name[16:]}")
+        rows = read_file(first := part_path(workspace.catalog / "activity"))
         with closing(Update()) as update:
+            for number, group in enumerate(groups):
+                path = part_path(first.parent, number)
+                with update.writing(path, rows.schema, fingerprint_of(first)) as writer:
+                    for start in range(0, len(group), 1000):
+                        writer.add(_repeated(rows, clips, group[start : start + 1000]))
             write_tracks(workspace, update, tracks + clips, {}, tracks_state(workspace))
             update.commit()
+        sounds, rng = read_sounds(workspace), np.random.default_rng(0)
+        own = {clip.mtime_ns: sounds[clip.track_id] for clip in clips}
+        audio = {c.mtime_ns: list(workspace.audio.glob(f"*/{c.track_id}-*")) for c in clips}
+        for track in tracks:
+            sketch = rng.bytes(len(own[track.mtime_ns].sketch))  # each is a recording of its own
+            key = track.track_id
+            sounds[key] = own[track.mtime_ns]._replace(sketch=sketch, recording_id=key)
+            (shard := workspace.audio / key[:2]).mkdir(exist_ok=True)
+            for path in audio[track.mtime_ns]:
+                os.link(path, f"{shard}/{key}{path.name[16:]}")
+        write_sounds(workspace, sounds)
+        measure_extract(root / "ws", music, miner)  # it builds `runs` and `excerpts`
 
     cached(root.with_name(f"{root.name}-done"), fill)
     return root

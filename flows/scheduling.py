@@ -22,6 +22,7 @@ from pydantic import ValidationError
 
 from datasets_catalog.base.errors import UsageError, WorkspaceBusyError
 from datasets_catalog.base.files import digest
+from datasets_catalog.catalog.jobs import mined_hours_since
 
 from . import tasks
 from .config.configuration import open_workspace
@@ -120,11 +121,6 @@ def _close_dead_runs(run: FlowRun) -> None:
 
 def hours_mined_since_training(project: Project) -> float:
     """Give the hours of audio mined since the runs that learn from the collection last began."""
-    from datasets_catalog.catalog.jobs import read_jobs  # TEMP
-
-    def mined_hours_since(workspace: Any, when: Any) -> float:  # TEMP
-        return sum(j["hours"] or 0 for j in read_jobs(workspace) if not when or j["started"] > when)
-
     runs = (run for run in pipeline_runs(project) if run.uses_collection)
     records = [project.workspace.record(f"train/{run.name}") or {} for run in runs]
     starts = [

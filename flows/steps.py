@@ -97,7 +97,7 @@ def extract(project: Project, max_failed: float | None = None, with_stems: bool 
     if mines_as_in_the_paper(project):
         warn_if_stale(project)
     with holding_lock(project.workspace):
-        result = run_extraction(project, with_stems)
+        result = run_extraction(project, with_stems, max_failed)
     warn_if_synthetic(project)
     return result
 
@@ -106,7 +106,7 @@ def label(project: Project, max_failed: float | None = None) -> Result:
     """Have the teacher separate the new and changed files into pseudo-stems."""
     _prepare(project, "label")
     with holding_lock(project.workspace):
-        return run_labelling(project)
+        return run_labelling(project, max_failed)
 
 
 def train(project: Project, name: str) -> Result:

@@ -11,8 +11,8 @@ from typing import Any, TypeAlias
 import pandas as pd
 import pyarrow as pa
 
-from datasets_catalog.audio.links import Link
-from datasets_catalog.audio.player import Player
+from datasets_catalog.audio.container import ByteRange
+from datasets_catalog.audio.writing import Player
 from datasets_catalog.base.errors import DataError, MissingStageError, UsageError, did_you_mean
 from datasets_catalog.base.units import Audio, to_samples
 from datasets_catalog.base.workspace import Workspace
@@ -53,6 +53,8 @@ class Catalog:
         self._workspace = Workspace(Path(workspace).expanduser().absolute())
         self.snapshot = read_snapshot_record(self.root) if is_snapshot(self.root) else None
         """A snapshot's id and how it was made; None for a workspace."""
+        if self.snapshot:
+            self.snapshot.check_tables(self.root)
         self._tables = Tables(self._workspace, self.snapshot is not None)
         self._judged: set[str] | None = None
         if not any(part_paths(self._workspace.catalog / t) for t in ("tracks", *MADE_BY)):
@@ -151,24 +153,24 @@ class Catalog:
         """A run's or an excerpt's audio, as something that a notebook shows as a player."""
         return Player(self.audio(row))
 
-    def stored_audio(self, audio_path: str) -> Link:
+    def stored_audio(self, audio_path: str) -> ByteRange:
         """Where the file that a row calls `audio_path` is read from.
 
         :meta private:
         """
         if not self.snapshot:
-            return Link(self.root / audio_path)
+            return ByteRange(self.root / audio_path)
         if not (file := self._shards.file(audio_path)):
             raise DataError(f"The snapshot {self.root} has no {audio_path}: choose among its rows.")
         return file
 
-    def stored_files(self, stems_path: str) -> dict[str, Link]:
+    def stored_files(self, stems_path: str) -> dict[str, ByteRange]:
         """The files, by name, of the folder that a segment calls `stems_path`.
 
         :meta private:
         """
         if not self.snapshot:
-            return {p.name: Link(p) for p in sorted((self.root / stems_path).glob("[!.]*"))}
+            return {p.name: ByteRange(p) for p in sorted((self.root / stems_path).glob("[!.]*"))}
         if not (files := self._shards.folder(stems_path)):
             raise DataError(f"The snapshot {self.root} has no {stems_path}: choose among its rows.")
         return files

@@ -1,1 +1,1 @@
-from datasets_catalog.held_out.gate import held_out_tracks as held_out_tracks  # noqa: F401, I001  TEMP
+from datasets_catalog.held_out.gate import held_out_tracks as held_out_tracks

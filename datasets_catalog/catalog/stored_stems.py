@@ -1,86 +1,37 @@
-"""Random access to one track's pseudo-stems.
-
-A track's folder holds a copy of its file, and a file for each source but one. That one is the
-mixture less the others, so the stems add up to the track however they were coded.
-"""
+"""Random access to one track's pseudo-stems."""
 
 import json
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from datasets_catalog.audio.container import ByteRange, RangeFile
 from datasets_catalog.audio.decoding import AudioReader, reblock
-from datasets_catalog.audio.links import Link
-from datasets_catalog.audio.seeking import LinkFile, Seeks, probe_seeks, read_stretch
+from datasets_catalog.audio.seeking import Seeks, probe_seeks, read_stretch
 from datasets_catalog.audio.temporary import TemporaryAudio
 from datasets_catalog.base.errors import AudioError, DataError
-from datasets_catalog.base.files import check_format, write_text
+from datasets_catalog.base.files import check_format
 from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, Audio
-from datasets_catalog.catalog.pseudo_stems import MIXTURE, RECORD_FILE
+from datasets_catalog.catalog.pseudo_stems import (
+    INDEX_FILE,
+    INDEX_VERSION,
+    MIXTURE,
+    RECORD_FILE,
+    SecondPower,
+    StemIndex,
+)
 
-INDEX_FILE = "index.json"
-_INDEX_VERSION = 1
 _BLOCK_SAMPLES = 10 * SAMPLE_RATE
 
 
-@dataclass(frozen=True)
-class StemIndex:
-    """What it takes to choose crops of a track, and to find them, without decoding it."""
-
-    n_samples: int
-    power: NDArray[np.float64]
-    """(sources, seconds): the mean square of each source in each whole second."""
-    seeks: Seeks
-    """Those in the mixture. Where they will not do, it is decoded from its start."""
-
-
-class SecondPower:
-    """Gathers `StemIndex.power` from consecutive blocks of (sources, channels, samples)."""
-
-    def __init__(self) -> None:
-        self._energies: list[NDArray[np.float64]] = []
-        self._n_samples = 0
-
-    def add(self, stems: Audio) -> None:
-        first_end = SAMPLE_RATE - self._n_samples % SAMPLE_RATE
-        for piece in np.split(stems, range(first_end, stems.shape[-1], SAMPLE_RATE), axis=-1):
-            if len(self._energies) <= self._n_samples // SAMPLE_RATE:
-                self._energies.append(np.zeros(len(stems)))
-            self._energies[-1] += np.vecdot(piece, piece).mean(axis=1)
-            self._n_samples += piece.shape[-1]
-
-    def result(self) -> NDArray[np.float64]:
-        """A track that is shorter than a second counts as one."""
-        n_seconds = max(1, self._n_samples // SAMPLE_RATE)
-        return np.stack(self._energies[:n_seconds], axis=1) / min(self._n_samples, SAMPLE_RATE)
-
-
-def write_index(
-    folder: Path,
-    power: NDArray[np.float64],
-    n_samples: int,
-    read_mixture: Callable[[int, int], Audio],
-) -> None:
-    """Index a folder that has its mixture. `read_mixture(start, stop)` gives that as decoded."""
-    [mixture] = folder.glob(f"{MIXTURE}.*")
-    _save(folder, StemIndex(n_samples, power, probe_seeks(Link(mixture), read_mixture, n_samples)))
-
-
-def _save(folder: Path, index: StemIndex) -> None:
-    content = {"format_version": _INDEX_VERSION, **vars(index), "power": index.power.tolist()}
-    write_text(folder / INDEX_FILE, json.dumps(content))
-
-
 class StoredStems:
-    """It holds no open file and no audio, so a whole collection's fit in memory, and pickle.
+    """A reader of one track's pseudo-stems. It holds no open file and no audio, and pickles.
 
     Args:
         folder: The track's folder; with `files`, only what errors call it.
@@ -89,34 +40,35 @@ class StoredStems:
     """
 
     def __init__(
-        self, folder: Path, sources: Sequence[str], files: Mapping[str, Link] | None = None
+        self, folder: Path, sources: Sequence[str], files: Mapping[str, ByteRange] | None = None
     ) -> None:
         self.folder, self.sources, self._archived = folder, tuple(sources), files
         self._unsaved: StemIndex | None = None
 
     @property
     def index(self) -> StemIndex:
-        """Read anew each time. A folder that has none is decoded once, and gets one."""
+        """The track's `StemIndex`. A folder that has none is decoded once, and gets one."""
         if self._unsaved:
             return self._unsaved
         if record := self._json(INDEX_FILE):
-            check_format(self.folder / INDEX_FILE, record.get("format_version"), _INDEX_VERSION)
+            check_format(self.folder / INDEX_FILE, record.get("format_version"), INDEX_VERSION)
             return StemIndex(record["n_samples"], np.array(record["power"]), record["seeks"])
         self._unsaved = index = self._measure()
         if self._archived is None:
             with suppress(OSError):  # a reader may have no right to write
-                _save(self.folder, index)
+                index.save(self.folder)
                 self._unsaved = None
         return index
 
     @property
     def is_indexed(self) -> bool:
+        """Whether the folder has its index, so that asking for it decodes nothing."""
         return self._link(INDEX_FILE).path.exists()
 
     def read(
         self, start: int, n_samples: int, sources: Sequence[str] | None = None, exact: bool = True
     ) -> dict[str, Audio]:
-        """(channels, n_samples) of these sources, or of all, at 44.1 kHz and their true level.
+        """Read (channels, n_samples) of these sources, or of all, at 44.1 kHz and their level.
 
         Without `exact`, a `close` seek in the mixture will do.
         """
@@ -136,7 +88,7 @@ class StoredStems:
         return {source: stems[source] for source in wanted}
 
     def spans(self, spans: Sequence[tuple[int, int]]) -> Iterator[dict[str, Audio]]:
-        """`read` for each (start, n_samples) in turn. They ascend, and do not overlap."""
+        """Yield what `read` gives for each (start, n_samples). They ascend, and do not overlap."""
         if self._seeks == "exact":
             yield from (self.read(*span) for span in spans)
             return
@@ -151,10 +103,11 @@ class StoredStems:
             yield dict(zip(self.sources, held[..., start - place :][..., :n_samples], strict=True))
 
     def blocks(self) -> Iterator[dict[str, Audio]]:
-        """The whole track, a few seconds at a time."""
+        """Yield the whole track's stems by source, a few seconds at a time."""
         return (stems for stems, _ in self._blocks_with_mixture())
 
     def _blocks_with_mixture(self) -> Iterator[tuple[dict[str, Audio], Audio]]:
+        """Yield the stems and the mixture of each block of the track."""
         mixture, stored = self._audio_files
         try:
             with _decoded(mixture) as blocks:
@@ -166,10 +119,12 @@ class StoredStems:
             raise self._damaged() from error
 
     def _true_stems(self, decoded: Mapping[str, Audio], n_samples: int) -> dict[str, Audio]:
-        """With the gain undone, and the source that has no file if the mixture is there."""
+        """Undo the gain, and add the source that has no file if the mixture is among `decoded`."""
         if any(audio.shape != (CHANNELS, n_samples) for audio in decoded.values()):
             raise self._damaged()
-        stems = {name: _scaled(a, 1 / self._gain) for name, a in decoded.items() if name != MIXTURE}
+        stems = {name: audio for name, audio in decoded.items() if name != MIXTURE}
+        if self._gain != 1:
+            stems = {name: audio * np.float32(1 / self._gain) for name, audio in stems.items()}
         if MIXTURE in decoded:
             rest = decoded[MIXTURE].copy()
             for audio in stems.values():
@@ -178,6 +133,7 @@ class StoredStems:
         return stems
 
     def _measure(self) -> StemIndex:
+        """Decode the whole track, to make the index that its folder lacks."""
         power = SecondPower()
         with closing(TemporaryAudio(CHANNELS)) as mixture:
             for stems, block in self._blocks_with_mixture():
@@ -192,14 +148,14 @@ class StoredStems:
 
     @cached_property
     def _gain(self) -> float:
-        """What the stems were multiplied by, so that none would clip."""
+        """The factor that the stems were stored with, so that none would clip."""
         if not (record := self._json(RECORD_FILE)):
             raise self._damaged()
         return float(record.get("gain", 1.0))
 
     @cached_property
-    def _audio_files(self) -> tuple[Link, dict[str, Link]]:
-        """The mixture, and each source that has a file."""
+    def _audio_files(self) -> tuple[ByteRange, dict[str, ByteRange]]:
+        """The mixture's file, and that of each source that has one."""
         names = self._archived or [path.name for path in self.folder.glob("*.*")]
         files = {PurePath(n).stem: self._link(n) for n in names if not n.endswith(".json")}
         stored = {source: files[source] for source in self.sources if source in files}
@@ -207,41 +163,41 @@ class StoredStems:
             raise self._damaged()
         return files[MIXTURE], stored
 
-    def _link(self, name: str) -> Link:
-        return (self._archived or {}).get(name) or Link(self.folder / name)
+    def _link(self, name: str) -> ByteRange:
+        """Locate one of the folder's files, on disk or in an archive."""
+        return (self._archived or {}).get(name) or ByteRange(self.folder / name)
 
     def _json(self, name: str) -> dict[str, Any] | None:
+        """Read one of the folder's JSON files, if it is there and whole."""
         try:
-            with LinkFile(self._link(name)) as file:
+            with RangeFile(self._link(name)) as file:
                 return dict(json.loads(file.readall()))
         except (OSError, ValueError):
             return None
 
     def _damaged(self) -> DataError:
+        """Make the error that tells the user of missing or damaged pseudo-stems."""
         way_out = "`tacet verify`" + ("" if self._archived else ", and then `tacet label`")
         return DataError(
             f"The pseudo-stems in {self.folder} are missing or damaged: run {way_out}."
         )
 
 
-def _scaled(audio: Audio, gain: float) -> Audio:
-    return audio if gain == 1 else audio * np.float32(gain)
-
-
 @contextmanager
-def _decoded(link: Link) -> Iterator[Iterator[Audio]]:
-    """A file's blocks from its start, as labelling heard them."""
+def _decoded(link: ByteRange) -> Iterator[Iterator[Audio]]:
+    """Open a file, and give its blocks from its start, as labelling heard them."""
     with ExitStack() as stack:
         path = link.path
         if link.stop:
             copy = stack.enter_context(tempfile.NamedTemporaryFile())
-            shutil.copyfileobj(stack.enter_context(LinkFile(link)), copy)
+            shutil.copyfileobj(stack.enter_context(RangeFile(link)), copy)
             copy.flush()
             path = Path(copy.name)
         yield stack.enter_context(AudioReader(path)).standard_blocks()
 
 
-def _read_from_start(link: Link, start: int, n_samples: int) -> Audio:
+def _read_from_start(link: ByteRange, start: int, n_samples: int) -> Audio:
+    """Read a stretch of a file in which seeks are not exact, by decoding all before it."""
     pieces, place = [np.zeros((CHANNELS, 0), np.float32)], 0
     with _decoded(link) as blocks:
         for block in blocks:

@@ -4,7 +4,6 @@ A file is only ever replaced by a rename, never deleted, and no row moves betwee
 reader that has listed a table can open each file, and sees each row once.
 """
 
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +11,6 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from datasets_catalog.base.disk import naming_full_disk
 from datasets_catalog.base.errors import FormatError
 from datasets_catalog.base.files import PARTIAL_SUFFIX, check_format, replacing
 
@@ -81,16 +79,18 @@ VERDICTS = pa.schema(
 
 
 def part_path(folder: Path, number: int = 0) -> Path:
+    """Return the path of a table's file with this number."""
     return folder / f"part-{number:05d}.parquet"
 
 
 def part_numbers(folder: Path) -> set[int]:
+    """Return the numbers of the Parquet files in and below `folder`."""
     numbers = (path.stem.removeprefix("part-") for path in folder.rglob("part-*.parquet"))
     return {int(number) for number in numbers if number.isdecimal()}
 
 
 def part_paths(folder: Path) -> list[Path]:
-    """A table's files, each checked to be of a format that this release reads."""
+    """List a table's files, and refuse any that is damaged or of a newer format."""
     paths = sorted(folder.rglob("part-*.parquet"))
     for path in paths:
         try:
@@ -102,27 +102,32 @@ def part_paths(folder: Path) -> list[Path]:
     return paths
 
 
-def fingerprint_of(path: Path) -> str | None:
-    """What the file was written with, if it exists."""
+def fingerprint_of(path: Path) -> str:
+    """Return the fingerprint that a file was written with, or "" if there is none or no file."""
     metadata = pq.read_schema(path).metadata if path.exists() else None
-    return (metadata or {}).get(_FINGERPRINT_KEY, b"").decode() or None
+    return (metadata or {}).get(_FINGERPRINT_KEY, b"").decode()
 
 
 def read_file(path: Path, columns: Sequence[str] | None = None) -> pa.Table:
-    """Those of `columns` that it has."""
+    """Read a Parquet file, or those of `columns` that it has."""
     with pq.ParquetFile(path) as file:
         return file.read(columns, use_threads=False)
 
 
-def row_groups(path: Path) -> Iterator[pa.Table]:
-    """One at a time: the file's own iterator reads ahead without bound."""
+def distinct(path: Path, column: str) -> set[str]:
+    """Read the values that occur in one column of a Parquet file."""
+    return set(read_file(path, [column])[0].unique().to_pylist())
+
+
+def row_groups(path: Path, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
+    """Yield a file's row groups one at a time, since its own iterator reads ahead without bound."""
     with pq.ParquetFile(path) as file:
         for group in range(file.num_row_groups):
-            yield file.read_row_group(group, use_threads=False)
+            yield file.read_row_group(group, columns, use_threads=False)
 
 
 def read_table(folder: Path, schema: pa.Schema, columns: Sequence[str] | None = None) -> pa.Table:
-    """A table that is not partitioned; it is empty if it has no file yet."""
+    """Read all files of a table that is not partitioned. With no file, it is an empty `schema`."""
     parts = [pq.read_table(path, columns=columns) for path in part_paths(folder)]
     return (
         pa.concat_tables(parts) if parts else schema.empty_table().select(columns or schema.names)
@@ -130,21 +135,18 @@ def read_table(folder: Path, schema: pa.Schema, columns: Sequence[str] | None = 
 
 
 class TableWriter:
-    """Gathers small tables into large row groups."""
+    """A writer of one Parquet file that gathers small tables into large row groups."""
 
     def __init__(self, writer: pq.ParquetWriter) -> None:
         self._writer = writer
         self._joined: list[pa.Table] = []
         self._pieces: list[pa.Table] = []
         self._pending_bytes = 0
-        self.n_bytes = 0
-        """What has been added, before compression."""
 
     def add(self, rows: pa.Table) -> None:
+        """Append rows that have the file's columns."""
         self._pieces.append(rows.select(self._writer.schema.names))
-        n_bytes = rows.nbytes
-        self._pending_bytes += n_bytes
-        self.n_bytes += n_bytes
+        self._pending_bytes += rows.nbytes
         if len(self._pieces) >= _PIECES_TO_JOIN:  # a tiny table is mostly overhead
             self._joined.append(pa.concat_tables(self._pieces).combine_chunks())
             self._pieces.clear()
@@ -152,34 +154,29 @@ class TableWriter:
             self.flush()
 
     def flush(self) -> None:
+        """Write the rows that have been gathered as one row group."""
         if pending := self._joined + self._pieces:
             self._writer.write_table(pa.concat_tables(pending))
         self._joined, self._pieces, self._pending_bytes = [], [], 0
 
 
 @contextmanager
-def _writing(path: Path, schema: pa.Schema, fingerprint: str = "") -> Iterator[TableWriter]:
+def writing_table(path: Path, schema: pa.Schema, fingerprint: str = "") -> Iterator[TableWriter]:
+    """Yield a writer of a Parquet file, which replaces `path` if the block ends well."""
     metadata = {_VERSION_KEY: str(FORMAT_VERSION), _FINGERPRINT_KEY: fingerprint}
     schema = schema.with_metadata({key: value for key, value in metadata.items() if value})
     texts = [field.name for field in schema if not pa.types.is_list(field.type)]
     with (
-        path.open("wb") as file,
+        replacing(path) as partial,
+        partial.open("wb") as file,
         pq.ParquetWriter(file, schema, compression="zstd", use_dictionary=texts) as parquet,
     ):
-        writer = TableWriter(parquet)
-        yield writer
+        yield (writer := TableWriter(parquet))
         writer.flush()
 
 
-@contextmanager
-def writing_table(path: Path, schema: pa.Schema) -> Iterator[TableWriter]:
-    """Replace the file at `path` if the block ends well."""
-    with replacing(path) as partial, _writing(partial, schema) as writer:
-        yield writer
-
-
 class Update:
-    """Files that are written aside, to take their places together. Close it to drop the rest."""
+    """Parquet files that are written aside, to take their places together."""
 
     def __init__(self) -> None:
         self._waiting: dict[Path, Path] = {}
@@ -188,25 +185,25 @@ class Update:
     def writing(
         self, path: Path, schema: pa.Schema, fingerprint: str = ""
     ) -> Iterator[TableWriter]:
-        partial = self._waiting[path] = path.with_name(f".{path.name}{PARTIAL_SUFFIX}")
-        with naming_full_disk(path):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with _writing(partial, schema, fingerprint) as writer:
-                yield writer
-            with partial.open("rb+") as file:
-                os.fsync(file.fileno())
+        """Write the next version of `path`, which notes `fingerprint` for `fingerprint_of`."""
+        aside = self._waiting[path] = path.with_name(f".{path.name}{PARTIAL_SUFFIX}")
+        with writing_table(aside, schema, fingerprint) as writer:
+            yield writer
 
     def commit(self) -> None:
-        """In the order of their writing. The caller holds the workspace's `publishing` lock."""
+        """Put the files in place, in the order of their writing, under the lock `publishing`."""
         for path, partial in self._waiting.items():
             partial.replace(path)
         self._waiting.clear()
 
     def close(self) -> None:
+        """Delete the files that have not been put in place."""
         for partial in self._waiting.values():
             partial.unlink(missing_ok=True)
+        self._waiting.clear()
 
 
 def write_table(path: Path, rows: pa.Table) -> None:
+    """Replace the Parquet file at `path` with `rows`."""
     with writing_table(path, rows.schema) as writer:
         writer.add(rows)

@@ -51,28 +51,32 @@ class Track:
     """`curves` or `stems` if a model has failed on it, and the file itself can be read."""
 
     @classmethod
-    def of(cls, file: FoundFile, track_id: str) -> "Track":
+    def of(cls, file: FoundFile) -> "Track":
+        """Make the row of a file that is not identified yet, under an id made from its listing."""
         place = file.collection, file.path, file.size_bytes, file.mtime_ns
-        return cls(track_id, *place, etag=file.listed.etag)
+        return cls(file.stamp, *place, etag=file.listed.etag)
 
-    def describes(self, file: FoundFile) -> bool:
-        same = (self.size_bytes, self.etag or self.mtime_ns) == file.listed.version
-        return same and self.status != MISSING
+    def describes(self, file: FoundFile | None) -> bool:
+        """Say whether the row was made from the version of the file that is listed now."""
+        version = self.size_bytes, self.etag or self.mtime_ns
+        return file is not None and version == file.listed.version and self.status != MISSING
 
     def changed(self, **values: Any) -> "Track":
-        """Itself if it has these values: in a large catalog nearly every row does."""
+        """Return the row with these values, and itself if it has them, as nearly every row does."""
         same = all(getattr(self, name) == value for name, value in values.items())
         return self if same else replace(self, **values)
 
     def failed(self, reason: str) -> "Track":
+        """Return the row with the status `failed` and this reason."""
         return replace(self, status=FAILED, error=reason)
 
     def without_step_failure(self) -> "Track":
+        """Return the row as `ok` if it is `failed` only because a model could not do it."""
         return replace(self, status=OK, error=None, failed_step=None) if self.failed_step else self
 
 
 def read_tracks(workspace: Workspace) -> dict[str, Track]:
-    """By path."""
+    """Read the rows of `tracks`, by path."""
     tracks: dict[str, Track] = {}
     for path in part_paths(workspace.catalog / "tracks"):
         with pq.ParquetFile(path) as file:
@@ -83,7 +87,7 @@ def read_tracks(workspace: Workspace) -> dict[str, Track]:
 
 
 class TracksState(NamedTuple):
-    """What the table was last written for. Both `extract` and `label` write it."""
+    """What `tracks` was last written for. Both `extract` and `label` write that table."""
 
     listing: str = ""
     is_mined: bool = True
@@ -91,12 +95,12 @@ class TracksState(NamedTuple):
 
 
 def tracks_state(workspace: Workspace) -> TracksState:
-    noted = fingerprint_of(part_path(workspace.catalog / "tracks"))
-    return TracksState(*json.loads(noted or "[]"))
+    """Read the `TracksState` that the table was written with."""
+    return TracksState(*json.loads(fingerprint_of(part_path(workspace.catalog / "tracks")) or "[]"))
 
 
 def _values(batch: pa.RecordBatch, name: str) -> list[Any]:
-    """Equal values are one object, which saves a third of the rows' memory."""
+    """Read a column as a list in which equal values are one object, to save memory."""
     if name not in batch.schema.names:
         return [None] * len(batch)
     encoded = batch[name].dictionary_encode(null_encoding="encode")
@@ -112,7 +116,7 @@ def write_tracks(
     files: Mapping[str, FoundFile],
     state: TracksState,
 ) -> None:
-    """With the columns that a list gives its `files`."""
+    """Write the table, with the further columns that a list of files gives its `files`."""
     rows = sorted(tracks, key=attrgetter("path"))
     columns = {f.name: pa.array(list(map(attrgetter(f.name), rows)), f.type) for f in TRACKS}
     more = [(row.path in files and files[row.path].listed.columns) or _NO_COLUMNS for row in rows]
@@ -128,7 +132,7 @@ def write_tracks(
 
 
 def _column(values: Sequence[object]) -> pa.Array:
-    """Text, if the values have no one type that Parquet holds."""
+    """Make a column of a list's values, as text if they have no one type that Parquet holds."""
     with suppress(pa.ArrowException, OverflowError):
         if not pa.types.is_null((array := pa.array(values)).type):
             pq.write_table(pa.table([array[:1]], ["trial"]), pa.BufferOutputStream())
@@ -136,21 +140,8 @@ def _column(values: Sequence[object]) -> pa.Array:
     return pa.array([None if value is None else str(value) for value in values], pa.string())
 
 
-def unchanged_tracks(
-    before: Mapping[str, Track], files: Mapping[str, FoundFile], retry_failed: bool
-) -> dict[str, Track]:
-    """The rows that still hold. Copies fail with their original, so they are retried with it."""
-    same = {path: t for path, t in before.items() if path in files and t.describes(files[path])}
-    retried = {
-        track.track_id
-        for path, track in before.items()
-        if track.status == FAILED and (retry_failed or path not in same)
-    }
-    return {path: t for path, t in same.items() if t.status != FAILED or t.track_id not in retried}
-
-
 def mark_duplicates(present: Iterable[Track], before: Mapping[str, Track]) -> dict[str, Track]:
-    """Of the files with one content, one is `ok`: the one that was, or else the first by path."""
+    """Mark all files of one content as duplicates but one: the earlier original, or the first."""
 
     def claim(track: Track) -> tuple[bool, str]:
         old = before.get(track.path)
@@ -168,7 +159,7 @@ def mark_duplicates(present: Iterable[Track], before: Mapping[str, Track]) -> di
 
 
 def missing_tracks(present: Mapping[str, Track], before: Mapping[str, Track]) -> list[Track]:
-    """Rows for the files that are gone. One whose content has turned up elsewhere has moved."""
+    """Return rows for the files that are gone, except those whose content has only moved."""
     arrived = {
         track.track_id
         for path, track in present.items()

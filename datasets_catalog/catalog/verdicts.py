@@ -1,11 +1,11 @@
-"""Spans in which a listener has heard the source that the miner took for silent.
+"""The `verdicts` table: spans in which a listener has heard a source that was taken for silent.
 
-Extraction never writes this table, so a verdict outlives every run. The column `rejected` of `runs`
-and `excerpts` follows from it, for those who read the tables without tacet.
+A verdict holds for every file of its recording. No job writes this table, so it outlives them all.
+The column `rejected` of `runs` and `excerpts` follows from it, for those who read without tacet.
 """
 
 from collections.abc import Collection
-from pathlib import Path
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -14,41 +14,59 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from datasets_catalog.base.files import printable, replacing
+from datasets_catalog.audio.twins import align
+from datasets_catalog.base.files import printable
 from datasets_catalog.base.units import Seconds
 from datasets_catalog.base.workspace import Workspace
-from datasets_catalog.catalog.tables import (
-    VERDICTS,
-    part_path,
-    part_paths,
-    read_file,
-    read_table,
-    row_groups,
-    write_table,
-)
+from datasets_catalog.catalog import tables
+from datasets_catalog.catalog.stores import MeasureStore, recording_ids
 
 SPAN = ("track_id", "source", "start_s", "duration_s")
 """The columns by which a verdict finds a row."""
 REJECTED = pa.field("rejected", pa.bool_())
 _TOUCH_S = 1e-6  # spans that only touch do not overlap, however their ends were rounded
+_RUN_SLACK_S = 0.25  # the same run starts and ends a few hops apart in two files of a recording
 
 
 def read_verdicts(workspace: Workspace) -> pd.DataFrame:
-    return read_table(workspace.catalog / "verdicts", VERDICTS).to_pandas()
+    """Read the verdicts, each once for every track of its recording."""
+    return on_every_twin(workspace, _read(workspace)).reset_index(drop=True)
+
+
+def on_every_twin(workspace: Workspace, spans: pd.DataFrame) -> pd.DataFrame:
+    """Repeat each row for the other tracks of its recording, with the times that it has in them.
+
+    The rows need `track_id`, `start_s` and `end_s`. A repeated row keeps its original's index.
+    """
+    recordings, judged = recording_ids(workspace) if len(spans) else {}, set(spans["track_id"])
+    twins: dict[str, list[str]] = {recordings[key]: [] for key in judged & recordings.keys()}
+    for key, recording in recordings.items():
+        twins.get(recording, []).append(key)
+    copies, store = [spans], MeasureStore.of(workspace)
+    for key in sorted(judged & recordings.keys()):
+        for twin in sorted(set(twins[recordings[key]]) - {key}):
+            own = spans[spans["track_id"] == key]
+            lag_s = _lag_s(store, key, twin) * np.isfinite(own["end_s"])  # a whole track stays so
+            times = {name: own[name] + lag_s for name in ("start_s", "end_s")}
+            copies.append(own.assign(track_id=twin, **times))
+    return pd.concat(copies)
+
+
+@lru_cache(maxsize=4096)
+def _lag_s(store: MeasureStore, first_id: str, second_id: str) -> Seconds:
+    """Measure how much later a moment of one recording comes in its second track than its first."""
+    first, second = store.fingerprint(first_id), store.fingerprint(second_id)
+    return 0.0 if first is None or second is None else round(align(first, second)[1], 2)
 
 
 def add_verdict(
     workspace: Workspace, track_id: str, source: str, start_s: Seconds, end_s: Seconds, note: str
 ) -> None:
-    """A second verdict on the same span takes the place of the first."""
-    row = dict(
-        zip(VERDICTS.names, (track_id, source, start_s, end_s, printable(note)), strict=True)
-    )
+    """Record a verdict. A second one on the same span takes the place of the first."""
+    values, names = (track_id, source, start_s, end_s, printable(note)), tables.VERDICTS.names
     with workspace.writing("verdicts", wait=True):
-        rows = pd.DataFrame([*read_verdicts(workspace).to_dict("records"), row])
-        _write(
-            workspace, rows.drop_duplicates(["track_id", "source", "start_s", "end_s"], keep="last")
-        )
+        rows = pd.DataFrame([*_read(workspace).to_numpy().tolist(), list(values)], columns=names)
+        _write(workspace, rows.drop_duplicates(names[:-1], keep="last"))
 
 
 def remove_verdicts(
@@ -59,33 +77,33 @@ def remove_verdicts(
     end_s: Seconds,
     note: str | None = None,
 ) -> int:
-    """Remove those that overlap the span, and have the note if one is given. Give their number."""
+    """Withdraw the verdicts that overlap a span, and have `note` if it is given. Count them."""
     with workspace.writing("verdicts", wait=True):
-        rows = read_verdicts(workspace)
+        rows = on_every_twin(workspace, stored := _read(workspace))
         hit = (rows["track_id"] == track_id) & (rows["source"] == source)
-        hit &= _overlap(start_s, end_s, rows["start_s"], rows["end_s"])
+        hit &= (start_s < rows["end_s"] - _TOUCH_S) & (end_s > rows["start_s"] + _TOUCH_S)
         if note is not None:
             hit &= rows["note"] == printable(note)
         if hit.any():
-            _write(workspace, rows[~hit])
+            _write(workspace, stored.drop(index=rows.index[hit]))
     return int(hit.sum())
 
 
+def _read(workspace: Workspace) -> pd.DataFrame:
+    """Read the table as it is stored: each verdict on the one track that was listened to."""
+    return tables.read_table(workspace.catalog / "verdicts", tables.VERDICTS).to_pandas()
+
+
 def _write(workspace: Workspace, rows: pd.DataFrame) -> None:
-    table = pa.Table.from_pandas(rows, VERDICTS, preserve_index=False)
-    write_table(part_path(workspace.catalog / "verdicts"), table)
-
-
-def _overlap(
-    start_s: Seconds | pd.Series, end_s: Seconds | pd.Series, starts_s: pd.Series, ends_s: pd.Series
-) -> pd.Series:
-    return (start_s < ends_s - _TOUCH_S) & (end_s > starts_s + _TOUCH_S)
+    """Replace the stored verdicts with `rows`."""
+    table = pa.Table.from_pandas(rows, tables.VERDICTS, preserve_index=False)
+    tables.write_table(tables.part_path(workspace.catalog / "verdicts"), table)
 
 
 def is_rejected(
     rows: pd.DataFrame, verdicts: pd.DataFrame, wholly: bool = False
 ) -> NDArray[np.bool_]:
-    """Whether each row overlaps a verdict on its source; with `wholly`, lies within one."""
+    """Say of each row whether it overlaps a verdict on its source or, `wholly`, lies within one."""
     rows, rejected = rows[list(SPAN)].reset_index(drop=True), np.zeros(len(rows), bool)
     near = rows[rows["track_id"].isin(verdicts["track_id"])]
     if near.empty:
@@ -93,71 +111,51 @@ def is_rejected(
     keys = ["track_id", "source"]
     pairs = near.astype({"source": str}).reset_index().merge(verdicts, on=keys, suffixes=("", "_v"))
     start_s, end_s = pairs["start_s"], pairs["start_s"] + pairs["duration_s"]
+    hit = (start_s < pairs["end_s"] - _TOUCH_S) & (end_s > pairs["start_s_v"] + _TOUCH_S)
     if wholly:
-        hit = (start_s >= pairs["start_s_v"] - _TOUCH_S) & (end_s <= pairs["end_s"] + _TOUCH_S)
-    else:
-        hit = _overlap(start_s, end_s, pairs["start_s_v"], pairs["end_s"])
+        hit &= np.maximum(pairs["start_s_v"] - start_s, end_s - pairs["end_s"]) <= _RUN_SLACK_S
     rejected[pairs.loc[hit, "index"]] = True
     return rejected
 
 
 def drop_rejected(rows: pd.DataFrame, verdicts: pd.DataFrame) -> pd.DataFrame:
-    """The excerpts that overlap no verdict on their source."""
+    """Keep the excerpts that overlap no verdict on their source."""
     return rows[~is_rejected(rows, verdicts)].reset_index(drop=True)
 
 
 def with_rejected(rows: pa.Table, verdicts: pd.DataFrame, source: str | None = None) -> pa.Table:
-    """Runs, or excerpts of `source`, with the column `rejected` as the verdicts have it."""
-    if REJECTED.name in rows.schema.names:
-        rows = rows.drop_columns(REJECTED.name)
+    """Give runs, or excerpts of `source`, the column `rejected` as the verdicts have it."""
+    rows = rows.select([name for name in rows.schema.names if name != REJECTED.name])
     rejected = np.zeros(len(rows), bool)
-    places = np.zeros(0, int)
     if len(verdicts):
-        judged = pa.array(verdicts["track_id"]).cast(pa.string())
-        places = np.flatnonzero(pc.is_in(rows["track_id"], judged).to_numpy())
-    if len(places):
-        spans = rows.select([name for name in SPAN if name in rows.schema.names]).take(places)
-        frame = spans.to_pandas().assign(**({"source": source} if source else {}))
-        rejected[places] = is_rejected(frame, verdicts, wholly=source is None)
+        judged = pc.is_in(rows["track_id"], pa.array(verdicts["track_id"]).cast(pa.string()))
+        if len(places := np.flatnonzero(judged.to_numpy())):
+            frame = rows.take(places).to_pandas().assign(**({"source": source} if source else {}))
+            rejected[places] = is_rejected(frame, verdicts, wholly=source is None)
     return rows.append_column(REJECTED, pa.array(rejected))
 
 
 def mark_rejected(workspace: Workspace, track_ids: Collection[str] | None = None) -> None:
     """Rewrite the files of `runs` and `excerpts` whose column `rejected` is absent or outdated.
 
-    If only the verdicts of some `track_ids` have changed, the others' files are not read.
+    If only the verdicts of some `track_ids` have changed, the others' excerpts are not compared.
     """
     with workspace.publishing():
         verdicts = read_verdicts(workspace)
-        judged = set(verdicts["track_id"] if track_ids is None else track_ids)
-        for runs in part_paths(workspace.catalog / "runs"):
+        changed = pd.DataFrame({"track_id": list(track_ids or ()), "start_s": 0, "end_s": np.inf})
+        judged = set((on_every_twin(workspace, changed) if track_ids else verdicts)["track_id"])
+        for runs in tables.part_paths(workspace.catalog / "runs"):
             # File N of `excerpts` holds the tracks of file N of `runs`, which is far smaller.
-            held = read_file(runs, ["track_id"])["track_id"].unique().to_pylist()
-            is_judged = not judged.isdisjoint(held)
+            is_judged = not judged.isdisjoint(tables.distinct(runs, "track_id"))
             for path in (*workspace.catalog.glob(f"excerpts/source=*/{runs.name}"), runs):
                 source = path.parent.name.partition("=")[2] or None
-                if _is_outdated(path, verdicts, source, is_judged, track_ids is None):
-                    _rewrite(path, verdicts, source)
-
-
-def _is_outdated(
-    path: Path, verdicts: pd.DataFrame, source: str | None, is_judged: bool, may_be_stale: bool
-) -> bool:
-    if REJECTED.name not in pq.read_schema(path).names:
-        return True
-    if not is_judged:
-        return may_be_stale and bool(pc.any(read_file(path, [REJECTED.name])[0]).as_py())
-    rows = read_file(path, [*SPAN, REJECTED.name])
-    return not rows[REJECTED.name].equals(with_rejected(rows, verdicts, source)[REJECTED.name])
-
-
-def _rewrite(path: Path, verdicts: pd.DataFrame, source: str | None) -> None:
-    """With the metadata that it has, by which a job knows that its rows are up to date."""
-    schema = with_rejected(pq.read_schema(path).empty_table(), verdicts, source).schema
-    with (
-        replacing(path) as partial,
-        partial.open("wb") as file,
-        pq.ParquetWriter(file, schema, compression="zstd") as writer,
-    ):
-        for rows in row_groups(path):
-            writer.write_table(with_rejected(rows, verdicts, source))
+                rows = tables.read_file(path, [REJECTED.name])
+                is_right = bool(rows.num_columns)
+                if is_right and (is_judged or (not track_ids and pc.any(rows[0]).as_py())):
+                    fresh = with_rejected(tables.read_file(path, SPAN), verdicts, source)
+                    is_right = fresh[REJECTED.name].equals(rows[0])
+                if not is_right:
+                    schema = with_rejected(pq.read_schema(path).empty_table(), verdicts).schema
+                    with tables.writing_table(path, schema, tables.fingerprint_of(path)) as writer:
+                        for rows in tables.row_groups(path):
+                            writer.add(with_rejected(rows, verdicts, source))

@@ -3,22 +3,22 @@
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 import soundfile
 
-from datasets_catalog.base.errors import MissingStageError
+from datasets_catalog.audio.decoding import AudioReader
+from datasets_catalog.base.errors import AudioError, MissingStageError, TacetError
+from datasets_catalog.base.files import digest_file, read_record, write_record
 from datasets_catalog.base.progress import track
 from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, to_samples
 from datasets_catalog.base.workspace import EXCERPTS_FILE, Workspace
-from datasets_catalog.catalog.damage import note_damaged
-from datasets_catalog.catalog.mined_audio import audio_paths
+from datasets_catalog.catalog.pseudo_stems import audio_sizes, whole_record
 from datasets_catalog.catalog.queries import MADE_BY
 from datasets_catalog.catalog.snapshot_record import (
     RECORD_FILE,
@@ -27,14 +27,21 @@ from datasets_catalog.catalog.snapshot_record import (
     is_snapshot,
     read_snapshot_record,
 )
-from datasets_catalog.catalog.stem_checks import stems_fault
-from datasets_catalog.catalog.tables import RUNS, TABLES, TRACKS, part_paths, read_table
+from datasets_catalog.catalog.tables import (
+    RUNS,
+    TABLES,
+    TRACKS,
+    distinct,
+    part_paths,
+    read_table,
+    row_groups,
+)
 from datasets_catalog.catalog.tracks import OK, tracks_state
 
 _REBUILD = "Delete catalog/runs and catalog/excerpts, then run `tacet extract`."
 _EXTRACT = "Run `tacet extract`, which cuts them from the originals again."
 _LABEL = "Run `tacet label`, which labels those tracks again."
-_MISSING = "is missing"
+_DAMAGED_FILE, _FORMAT_VERSION = "damaged.json", 1
 _SAMPLE_S = 1 / SAMPLE_RATE
 _BLOCK_SAMPLES = 1 << 18
 
@@ -50,9 +57,9 @@ class Finding:
 
 
 def verify_catalog(workspace: str | Path, *, decode: bool = True) -> list[Finding]:
-    """What is wrong with a workspace or a snapshot. Without `decode`, no audio is read whole.
+    """Find what is wrong with a workspace or a snapshot. Only `decode` reads all audio.
 
-    It only notes the damaged audio of a workspace, for the next `extract` or `label` to mend.
+    It mends nothing, but notes a workspace's damaged audio for the next `extract` or `label`.
     """
     opened = Workspace(Path(workspace).expanduser().absolute())
     if is_snapshot(opened.root):
@@ -75,11 +82,28 @@ def verify_catalog(workspace: str | Path, *, decode: bool = True) -> list[Findin
     of_audio = list(_check_audio(opened, set(runs["audio_path"]), decode))
     of_audio += [] if segments is None else _check_stems(opened, segments, decode)
     mended = (each for each in of_audio if each.remedy in (_EXTRACT, _LABEL))
-    note_damaged(opened, (path for each in mended for path in each.items))
+    stamps = {name: _stamp(opened.root / name) for each in mended for name in each.items}
+    with suppress(OSError, TacetError):  # a reader may have no right to write
+        if stamps := {name: stamp for name, stamp in stamps.items() if stamp}:
+            write_record(opened.cache / _DAMAGED_FILE, {"stamps": stamps}, _FORMAT_VERSION)
     return [finding for finding in (*findings, *of_audio) if finding.items]
 
 
+def _stamp(path: Path) -> list[int]:
+    """Return the change times of a file or of a folder's files, which show if it is restored."""
+    return sorted(each.stat().st_ctime_ns for each in (path, *path.glob("*")) if each.is_file())
+
+
+def noted_damaged(workspace: Workspace, within: Path) -> list[Path]:
+    """List the files and folders in `within` that are still as damaged as `verify` found them."""
+    note = workspace.cache / _DAMAGED_FILE
+    stamps = read_record(note, _FORMAT_VERSION)["stamps"] if note.exists() else {}
+    paths = {workspace.root / name: stamp for name, stamp in stamps.items() if ".." not in name}
+    return [path for path in paths if within in path.parents and _stamp(path) == paths[path]]
+
+
 def _check_snapshot(root: Path, whole: bool) -> Iterator[Finding]:
+    """Compare a snapshot's files with its record: their sizes and, if `whole`, their checksums."""
     record, remedy = read_snapshot_record(root), "Copy the snapshot again, or export it again."
     faulty = defaultdict(list)
     for name, expected in track(list(record.files.items()), "Checking files"):
@@ -89,35 +113,60 @@ def _check_snapshot(root: Path, whole: bool) -> Iterator[Finding]:
             faulty["Files have changed"].append(name)
     if content_id(record.files) != record.id:
         faulty["Files have changed"].append(RECORD_FILE)
-    tables = (path.relative_to(root).as_posix() for path in root.glob("catalog/**/*.parquet"))
-    faulty["Tables have been added"] = [name for name in tables if name not in record.files]
-    return (_finding(problem, names, remedy) for problem, names in faulty.items())
+    yield from (_finding(problem, names, remedy) for problem, names in faulty.items())
+    yield _finding("Files do not belong to the snapshot", record.stray_files(root), "Delete them.")
 
 
 def _check_stems(workspace: Workspace, segments: pd.DataFrame, decode: bool) -> Iterator[Finding]:
+    """Check the folder of pseudo-stems of each track in `segments`."""
     ends = (segments["start_s"] + segments["duration_s"]).groupby(segments["stems_path"]).max()
     faulty = defaultdict(list)
     for name, end_s in track(list(ends.items()), "Checking pseudo-stems"):
-        if fault := stems_fault(workspace.root / name, to_samples(end_s), decode):
+        if fault := _stems_fault(workspace.root / name, to_samples(end_s), decode):
             faulty[fault].append(name)
     return (_finding(f"Pseudo-stems {fault}", names, _LABEL) for fault, names in faulty.items())
 
 
+def _stems_fault(folder: Path, n_samples: int, read_whole: bool) -> str | None:
+    """Say what is wrong with a folder of pseudo-stems whose segments end at `n_samples`."""
+    if not folder.is_dir():
+        return "are missing"
+    if not (record := whole_record(folder)):
+        return "lack a file, or have one of the wrong size"
+    if not read_whole:
+        return None
+    if record.digests:
+        is_sound = all(digest_file(folder / name) == d for name, d in record.digests.items())
+    else:  # a decoder passes over a damaged page in silence, but then gives too little
+        is_sound = all(_decoded_length(folder / name) >= n_samples for name in audio_sizes(folder))
+    return None if is_sound else "are damaged"
+
+
+def _decoded_length(path: Path) -> int:
+    """Count the samples that a file decodes to, which are none if it cannot be read."""
+    try:
+        with AudioReader(path) as reader:
+            return sum(block.shape[-1] for block in reader.standard_blocks())
+    except AudioError:
+        return 0
+
+
 def _finding(problem: str, items: Iterable[str], remedy: str = _REBUILD) -> Finding:
+    """Make a `Finding` with each item once, in order."""
     return Finding(problem, tuple(sorted(set(items))), remedy)
 
 
 def _can_be_read(path: Path) -> bool:
+    """Say whether every row of a Parquet file can be read."""
     try:
-        with pq.ParquetFile(path) as file:
-            for group in range(file.num_row_groups):
-                file.read_row_group(group)
+        sum(map(len, row_groups(path)))
     except (pa.ArrowException, OSError):
         return False
     return True
 
 
 def _unreadable_tables(workspace: Workspace, tables: Iterable[str]) -> Iterator[Finding]:
+    """Yield a finding for each of these tables that is missing or damaged."""
     for table in (*tables, "verdicts"):
         command = f"`tacet {MADE_BY.get(table, 'extract')}`"
         folder, name = workspace.catalog / table, f"catalog/{table}"
@@ -131,19 +180,20 @@ def _unreadable_tables(workspace: Workspace, tables: Iterable[str]) -> Iterator[
 
 
 def _within(workspace: Workspace, path: Path) -> str:
+    """Return a path as text, relative to the workspace."""
     return path.relative_to(workspace.root).as_posix()
 
 
 def _named_length(audio_path: str) -> int:
-    """The samples that a `stretch_path` promises; none, if it is no such path."""
+    """Return the number of samples that a `stretch_path` promises, or 0 for any other path."""
     length = audio_path.removesuffix(".flac").rpartition("-")[2]
     return int(length) if length.isdecimal() else 0
 
 
 def _check_runs(workspace: Workspace, runs: pd.DataFrame) -> Iterator[Finding]:
-    columns = ["track_id", "status", "duration_s"]
-    tracks = read_table(workspace.catalog / "tracks", TRACKS, columns).to_pandas()
-    ok = tracks[tracks["status"] == OK]
+    """Check `runs` against `tracks`, `activity` and the names of their audio files."""
+    tracks = read_table(workspace.catalog / "tracks", TRACKS).to_pandas()
+    ok = tracks[(tracks["status"] == OK) | (tracks.get("failed_step") == "stems")]
     analysed = read_table(workspace.catalog / "activity", TRACKS, ["track_id"]).to_pandas()
     ids, run_ids = ok["track_id"], runs["run_id"]
     yield _finding("Tracks are listed as `ok` twice", ids[ids.duplicated()])
@@ -166,7 +216,7 @@ def _check_runs(workspace: Workspace, runs: pd.DataFrame) -> Iterator[Finding]:
 
 
 def _check_excerpts(workspace: Workspace, runs: pd.DataFrame) -> Iterator[Finding]:
-    """A batch at a time: a large catalog has tens of millions."""
+    """Check `excerpts` against `runs`, a batch at a time, as there may be tens of millions."""
     shared = ["track_id", "audio_path", "audio_gain"]
     columns = [*shared, "start_s", "duration_s", "audio_start"]
     by_id = runs.drop_duplicates("run_id").set_index("run_id")[columns]
@@ -195,22 +245,22 @@ def _check_excerpts(workspace: Workspace, runs: pd.DataFrame) -> Iterator[Findin
 
 
 def _batches(paths: list[Path], columns: list[str]) -> Iterator[pd.DataFrame]:
-    for path in paths:
-        with pq.ParquetFile(path) as file:
-            for group in range(file.num_row_groups):
-                yield file.read_row_group(group, columns).to_pandas()
+    """Yield these columns of some Parquet files, a row group at a time."""
+    return (rows.to_pandas() for path in paths for rows in row_groups(path, columns))
 
 
 def _hashes(excerpts: pd.DataFrame) -> np.ndarray:
+    """Hash each excerpt's id, so that all of them fit in memory."""
     return pd.util.hash_pandas_object(excerpts["excerpt_id"], index=False).to_numpy()
 
 
 def _check_audio(workspace: Workspace, needed: set[str], decode: bool) -> Iterator[Finding]:
+    """Check the `needed` files of mined audio, and those that the separators' excerpts need."""
     owners: dict[str, str | None] = dict.fromkeys(needed)
     for path in sorted(workspace.separators.glob(f"*/{EXCERPTS_FILE}")):
         name = _within(workspace, path)
         if _can_be_read(path):
-            owners = dict.fromkeys(audio_paths(path), name) | owners
+            owners = dict.fromkeys(distinct(path, "audio_path"), name) | owners
         else:
             yield _finding("A separator's excerpts are damaged", [name], _without_rows(name))
     faulty = defaultdict(list)
@@ -226,6 +276,7 @@ def _check_audio(workspace: Workspace, needed: set[str], decode: bool) -> Iterat
 
 
 def _without_rows(name: str) -> str:
+    """Word the remedy for a separator's table of excerpts that cannot be used."""
     return (
         f"Restore it from a backup, or delete {name}: a finished model does not need it, and an "
         "unfinished run starts over on today's catalog."
@@ -233,8 +284,9 @@ def _without_rows(name: str) -> str:
 
 
 def _audio_fault(path: Path, n_samples: int, decode: bool) -> str | None:
+    """Say what is wrong with a file of mined audio that should have `n_samples`."""
     if not path.is_file():
-        return _MISSING
+        return "is missing"
     try:
         with soundfile.SoundFile(os.fsencode(path)) as file:
             if (file.samplerate, file.channels) != (SAMPLE_RATE, CHANNELS):

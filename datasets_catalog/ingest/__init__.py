@@ -1,1 +1,5 @@
-"""The job over a collection: from its files to silent runs, excerpts and pseudo-stems."""
+"""The job that turns a collection's files into silent runs, excerpts and pseudo-stems.
+
+`job.run_job` takes three steps: `due` lists what is due, `track` processes one track in a worker
+and stores the results, and `tables` builds the catalog from what is stored.
+"""

@@ -1,106 +1,104 @@
-"""The models of a worker process, which it loads once, and what their errors mean."""
+"""What a miner and a teacher must do, and the miners that users add."""
 
-import traceback
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
 
-from datasets_catalog.audio.song_index import SongIndex
-from datasets_catalog.base.errors import DataError, TacetError
-from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE
-from datasets_catalog.ingest.miner import LoadedMiner, NotFiniteError, curves_of
-from datasets_catalog.ingest.plan import Plan
-from datasets_catalog.ingest.stores import Curves
-from datasets_catalog.ingest.teacher import LoadedTeacher
-from datasets_catalog.unlabeled.decoded import DecodedTrack
-from datasets_catalog.workers.device_errors import as_device_error
-from datasets_catalog.workers.processes import Heartbeat
+from datasets_catalog.audio.temporary import TemporaryAudio
+from datasets_catalog.audio.volume import Series
+from datasets_catalog.base.errors import UsageError
+from datasets_catalog.base.registry import Registry
+from datasets_catalog.base.units import Audio
+from datasets_catalog.unlabeled.track import DecodedTrack
+from datasets_catalog.workers.pool import Heartbeat
 
-_PROBE_SAMPLES = 3 * SAMPLE_RATE
+UNDECIDED = 0.5
+"""The threshold of a miner that has not been calibrated."""
 
 
-class Models:
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
-        self._miners: dict[str, tuple[LoadedMiner, tuple[str, ...]]] = {}
-        self.held_out = SongIndex.load(plan.held_out) if plan.held_out else None
+class LoadedMiner(Protocol):
+    """A model, on its device, that tells where each source is silent."""
 
-    @cached_property
-    def _device(self) -> str:
-        return self._plan.placement.device_here(self._plan.workspace)
+    def curves(self, tracks: Sequence[DecodedTrack], heartbeat: Heartbeat) -> list[Series]:
+        """Return (sources, hops) for each track: how surely each source is silent, from 0 to 1.
 
-    @cached_property
-    def teacher(self) -> LoadedTeacher:
-        assert self._plan.labelling
-        return self._plan.labelling.teacher.load(self._device)
-
-    def miner(self, miner_id: str) -> LoadedMiner:
-        if miner_id not in self._miners:
-            miner = self._plan.miners[miner_id]
-            self._miners[miner_id] = miner.load(self._device), miner.sources
-        return self._miners[miner_id][0]
-
-    def curves(
-        self, miner_id: str, tracks: Sequence[DecodedTrack], heartbeat: Heartbeat
-    ) -> list[Curves]:
-        found = curves_of(self.miner(miner_id), tracks, heartbeat)
-        if not all(np.isfinite(curves).all() for curves in found):
-            raise NotFiniteError
-        return [dict(zip(self._miners[miner_id][1], each, strict=True)) for each in found]
+        Value k is for the 0.64 s around k × 64 ms. Call `heartbeat` every few seconds.
+        """
 
 
-_kept: dict[object, Models] = {}
+class Miner(Protocol):
+    """A description of a model that finds silence. It is pickled, so it holds no weights."""
+
+    @property
+    def kind(self) -> str:
+        """The catalog's `miner`."""
+
+    @property
+    def identity(self) -> str:
+        """The catalog's `detector_id`: letters and digits that change whenever its curves would."""
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The sources that it has curves for, in their order."""
+
+    def load(self, device: str) -> LoadedMiner:
+        """Load the model, once in each worker. `device` is "auto", "cpu", "cuda" or "cuda:N"."""
 
 
-def models_of(plan: Plan) -> Models:
-    """They are kept by identity, so a long-lived worker notices new files under old names."""
-    teacher = plan.labelling and (plan.labelling.teacher_id, repr(plan.labelling.teacher))
-    miners = tuple((key, repr(miner)) for key, miner in plan.miners.items())
-    key = miners, teacher, plan.held_out_id, plan.placement
-    if key not in _kept:
-        _kept.clear()
-        _kept[key] = Models(plan)
-    return _kept[key]
+class LoadedTeacher(Protocol):
+    """A separator, on its device, whose estimates become pseudo-stems."""
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The sources that it estimates, in their order."""
+
+    def label(
+        self,
+        mixture: TemporaryAudio,
+        n_segment: int,
+        heartbeat: Heartbeat,
+        on_curves: Callable[[Mapping[str, Series]], None],
+    ) -> Iterator[tuple[Audio, float]]:
+        """Yield (sources, channels, samples) and a confidence to 1, for each `n_segment` samples.
+
+        If the miner of the same identity would get its curves from these estimates, they are
+        given to `on_curves` at the end, by source.
+        """
 
 
-def load_models(plan: Plan, miner_ids: Iterable[str], teacher: bool) -> int:
-    """Load these, and say how many tracks they should hear together."""
-    models = models_of(plan)
-    together = max((models.miner(key).tracks_at_once for key in miner_ids), default=1)
-    if teacher:
-        _ = models.teacher  # a failure to load it must not be put down to the first track
-    return 1 if teacher else together
+class Teacher(Protocol):
+    """A description of a separator that labels. It is pickled, so it holds no weights."""
+
+    @property
+    def identity(self) -> str:
+        """The catalog's `teacher_id`: letters and digits that change whenever its stems would."""
+
+    def load(self, device: str) -> LoadedTeacher:
+        """Load the model, once in each worker."""
 
 
-def teacher_sources(plan: Plan) -> tuple[str, ...]:
-    return models_of(plan).teacher.sources
+ADDED_MINERS: Registry[Callable[[], Miner]] = Registry("tacet.miners")
 
 
-def as_failure(error: Exception) -> str:
-    """The reason to put down to a track. An error that no track is to blame for is raised."""
-    if isinstance(error, TacetError | OSError) or as_device_error(error):
-        raise error
-    return traceback.format_exception_only(error)[-1].strip()
+def register_miner(name: str, make: Callable[[], Miner]) -> None:
+    """Let the setting `miner.kind` be `name`, for the miner that `make` returns."""
+    ADDED_MINERS.add(name, make)
 
 
-def model_failure(error: Exception, role: str, hear: Callable[[DecodedTrack], object]) -> str:
-    """The reason why a model failed on a track, as `as_failure` gives it.
+def curves_of(
+    miner: LoadedMiner, tracks: Sequence[DecodedTrack], heartbeat: Heartbeat = lambda: None
+) -> list[Series]:
+    """Run a miner on tracks, and return (sources, hops) for each, with exactly the track's hops."""
+    found = miner.curves(tracks, heartbeat)
+    return [fitted(curves, track) for track, curves in zip(tracks, found, strict=True)]
 
-    An output that is not finite may be the track's fault or the model's. So the model is tried on
-    plain noise, and the job stops if that fails too.
-    """
-    if not isinstance(error, NotFiniteError):
-        return as_failure(error)
-    noise = np.random.default_rng(0).normal(0, 0.1, (CHANNELS, _PROBE_SAMPLES))
-    with closing(DecodedTrack()) as probe:
-        probe.fill([noise.astype(np.float32)])
-        try:
-            hear(probe)
-        except NotFiniteError:
-            raise DataError(
-                f"The {role}'s output is not finite, even for plain noise: its weights are damaged "
-                "or its training diverged. Give another model. The catalog is unchanged."
-            ) from None
-    return f"the {role}'s output for it is not finite"
+
+def fitted(curves: Series, track: DecodedTrack) -> Series:
+    """Pad or trim curves to the track's hops, since rounding at two rates can differ by one."""
+    if abs(curves.shape[-1] - len(track.power)) > 1:
+        raise UsageError(
+            f"The miner gave curves of {curves.shape} for a track of {len(track.power)} hops."
+        )
+    padded = np.concatenate([curves, curves[..., -1:]], axis=-1)
+    return padded[..., : len(track.power)].astype(np.float32)

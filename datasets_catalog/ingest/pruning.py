@@ -1,89 +1,99 @@
-"""Find, and free, what is stored and no longer serves."""
+"""Find what is stored and can be freed: what was superseded, and what missing tracks have left."""
 
 import shutil
 from collections.abc import Iterable, Iterator, Set
-from dataclasses import dataclass
 from pathlib import Path
 
 from datasets_catalog.base.workspace import EXCERPTS_FILE, SEGMENTS_FILE, Workspace
-from datasets_catalog.catalog.mined_audio import audio_paths, stored_paths
-from datasets_catalog.catalog.tables import part_paths, read_file
-from datasets_catalog.catalog.tracks import MISSING, read_tracks
-from datasets_catalog.ingest.disk import within_limit
-from datasets_catalog.ingest.journal import Journal
+from datasets_catalog.catalog.jobs import LOCK
+from datasets_catalog.catalog.mined_audio import stored_paths
+from datasets_catalog.catalog.stores import StemStore, Store, curve_store
+from datasets_catalog.catalog.tables import distinct, part_paths
+from datasets_catalog.catalog.tracks import FAILED, MISSING, read_tracks
+from datasets_catalog.ingest.due import read_journal, within_limit
 from datasets_catalog.ingest.plan import Labelling
-from datasets_catalog.ingest.stores import CurveStore, MeasureStore, StemStore
 
 
-@dataclass(frozen=True)
-class Unused:
-    """Files and folders of one kind."""
+def prune(
+    workspace: Workspace,
+    miner_ids: Set[str] | None = None,
+    labelling: Labelling | None = None,
+    *,
+    missing: bool = False,
+    dry_run: bool = False,
+) -> dict[str, dict[str, int]]:
+    """Delete what no table, unfinished run or present model needs.
 
-    paths: list[Path]
-    n_bytes: int
+    What belongs to a track whose file is missing or cannot be read goes only with `missing`, as an
+    unmounted disk looks just so. If `miner_ids` is None, every miner counts as in use.
 
-    @classmethod
-    def of(cls, paths: Iterable[Path]) -> "Unused":
-        found = sorted(paths)
-        files = (file for path in found for file in (path, *path.glob("*")) if file.is_file())
-        return cls(found, sum(file.stat().st_size for file in files))
-
-    def delete(self) -> None:
-        for path in self.paths:
-            if path.is_dir():
-                shutil.rmtree(path)
-            else:
-                path.unlink(missing_ok=True)
-
-
-def find_unused(
-    workspace: Workspace, miner_ids: Set[str] | None, labelling: Labelling | None
-) -> dict[str, Unused]:
-    """What no table, unfinished run or present model needs, by kind.
-
-    The caller holds the jobs' lock. If `miner_ids` is None, every miner counts as in use.
+    Returns:
+        The "items" and "bytes" of each kind, and under "missing" those that have been spared.
     """
-    tracks = [t for t in read_tracks(workspace).values() if t.status != MISSING]
-    present = {track.track_id for track in (*tracks, *Journal(workspace).tracks())}
-    curves = (
-        path
-        for store in CurveStore.all(workspace)
-        for key, path in store.entries()
-        if key not in present or (miner_ids is not None and store.folder.name not in miner_ids)
-    )
-    measures = (path for key, path in MeasureStore.of(workspace).entries() if key not in present)
-    return {
-        "pseudo-stems": Unused.of(_unused_stems(workspace, present, labelling)),
-        "mined audio": Unused.of(_unused_audio(workspace)),
-        "curves": Unused.of([*curves, *measures]),
-    }
+    with workspace.writing(LOCK), workspace.publishing():  # a run saves its rows under the second
+        rows = [t.without_step_failure() for t in read_tracks(workspace).values()]
+        rows += read_journal(workspace)
+        present = {track.track_id for track in rows if track.status not in (MISSING, FAILED)}
+        spared = set() if missing else {track.track_id for track in rows} - present
+        unused = {
+            "pseudo-stems": list(_unused_stems(workspace, present, labelling)),
+            "mined audio": list(_unused_audio(workspace)),
+            "curves": list(_unused_curves(workspace, present, miner_ids)),
+        }
+        freed = {kind: [p for key, p in each if key not in spared] for kind, each in unused.items()}
+        kept = [path for each in unused.values() for key, path in each if key in spared]
+        sizes = {kind: _size(paths) for kind, paths in (freed | {"missing": kept}).items()}
+        for path in () if dry_run else (path for paths in freed.values() for path in paths):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+    return sizes
 
 
-def _unused_audio(workspace: Workspace) -> Iterator[Path]:
-    """A separator's excerpts stay as long as its folder does."""
+def _size(paths: list[Path]) -> dict[str, int]:
+    """Count these files and folders, and their bytes."""
+    files = (file for path in paths for file in (path, *path.glob("*")) if file.is_file())
+    return {"items": len(paths), "bytes": sum(file.stat().st_size for file in files)}
+
+
+def _unused_audio(workspace: Workspace) -> Iterator[tuple[str, Path]]:
+    """Yield the track and path of each audio file that neither `runs` nor a separator refers to."""
     unused = stored_paths(workspace.root)
     of_runs = workspace.separators.glob(f"*/{EXCERPTS_FILE}")
     for path in (*part_paths(workspace.catalog / "runs"), *of_runs):
-        unused -= audio_paths(path)
-    return (workspace.root / name for name in unused)
+        unused -= distinct(path, "audio_path")
+    return ((Path(name).name.partition("-")[0], workspace.root / name) for name in unused)
+
+
+def _unused_curves(
+    workspace: Workspace, present: Set[str], miner_ids: Iterable[str] | None
+) -> Iterator[tuple[str, Path]]:
+    """Yield the track and path of the curves of absent tracks, and of miners not in use."""
+    in_use = {curve_store(workspace, key).folder for key in miner_ids or ()}
+    for folder in workspace.analysis.glob("curves/*/"):
+        is_used = miner_ids is None or folder in in_use
+        yield from (
+            each for each in Store(folder).entries() if not (is_used and each[0] in present)
+        )
 
 
 def _unused_stems(
     workspace: Workspace, present: Set[str], labelling: Labelling | None
-) -> Iterator[Path]:
-    """What an unfinished student began with stays, and so does what the next `label` would take."""
+) -> Iterator[tuple[str, Path]]:
+    """Yield the track and path of the pseudo-stems that nothing needs.
+
+    Needed are those in `segments`, those that an unfinished student began with, and those that the
+    next `label` would take.
+    """
     unfinished = (
         path
         for path in workspace.separators.glob(f"*/{SEGMENTS_FILE}")
         if "result" not in (workspace.record(f"train/{path.parent.name}") or {})
     )
     tables = [*part_paths(workspace.catalog / "segments"), *unfinished]
-    columns = (read_file(path, ["stems_path"])[0].unique().to_pylist() for path in tables)
-    used = {workspace.root / name for names in columns for name in names}
+    used = {workspace.root / name for path in tables for name in distinct(path, "stems_path")}
     if labelling:
         store = labelling.store(workspace)
-        sizes = {key: record.n_bytes for key in present if (record := store.record(key))}
+        sizes = {key: n_bytes for key in present if (n_bytes := store.n_bytes(key))}
         used |= set(map(store.path, within_limit(sizes, labelling.settings)))
         used |= {path for key, path in store.entries() if key in present and path.is_file()}
-    stored = (path for store in StemStore.all(workspace) for _, path in store.entries())
-    return (path for path in stored if path not in used)
+    for folder in workspace.pseudo_stems.glob("*-????/"):
+        yield from (each for each in StemStore(folder).entries() if each[1] not in used)

@@ -31,6 +31,8 @@ class ExtractionSettings(SettingsGroup):
 
 
 class LabellingSettings(SettingsGroup):
+    """How a teacher's estimates are stored."""
+
     segment_s: float = Field(12.0, ge=1, le=120)
     """A track is divided into equal segments of at least this length, each with a confidence."""
     format: Literal["ogg", "flac"] = "ogg"

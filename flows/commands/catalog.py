@@ -1,20 +1,23 @@
-"""`tacet reject` and `verify`."""
+"""The commands that look after a catalog: `tacet reject`, `verify` and `prune`."""
 
 import json
+from contextlib import suppress
 from dataclasses import asdict
 from enum import StrEnum
 from typing import Annotated
 
 import typer
 
-from datasets_catalog.base.errors import UsageError
+from datasets_catalog.base.errors import MissingStageError, UsageError
 
-from .options import WorkspaceArgument
+from .options import AsJson, WorkspaceArgument
 
 _ITEMS_SHOWN = 10
 
 
 class _Scope(StrEnum):
+    """How much a rejection takes along with its excerpt."""
+
     excerpt = "excerpt"
     run = "run"
     track = "track"
@@ -83,3 +86,31 @@ def verify(
             print(finding.remedy, end="\n\n")
     if findings:
         raise typer.Exit(1)
+
+
+def prune(
+    workspace: WorkspaceArgument,
+    missing: Annotated[
+        bool, typer.Option("--missing", help="Also delete what belongs to missing tracks.")
+    ] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Say how much would be freed, and delete nothing.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Delete the stems, audio and curves that newer files, models or settings have superseded."""
+    from datasets_catalog.ingest import pruning
+
+    from ..config.project import Project
+    from ..models.miners import chosen_miners
+    from ..report.jobs import pruning_text
+    from ..stages.job import labelling_of
+
+    project, miner_ids, labelling = Project.open(workspace), None, None
+    with suppress(MissingStageError):
+        labelling = labelling_of(project)
+    with suppress(MissingStageError):
+        miner_ids = {miner.identity for miner in chosen_miners(project)}
+        miner_ids |= {labelling.teacher_id} if labelling else set()
+    sizes = pruning.prune(project.workspace, miner_ids, labelling, missing=missing, dry_run=dry_run)
+    print(json.dumps(sizes, indent=2) if as_json else pruning_text(sizes, dry_run))

@@ -26,7 +26,8 @@ _LOCAL = "give --cluster '' to extract on this machine"
 def open_runner(compute: ComputeSettings) -> Iterator[Runner]:
     """Yield the runner that the settings choose, and close it afterwards."""
     if not compute.cluster:
-        yield LocalRunner(_local_workers(compute))
+        with LocalRunner(_local_workers(compute)) as runner:
+            yield runner
         return
     try:
         import distributed
@@ -51,10 +52,6 @@ class DaskRunner:
 
     def __init__(self, client: Any, address: str) -> None:
         self._client, self._address = client, address
-
-    @property  # TEMP
-    def workers(self) -> int:  # TEMP
-        return max(2, sum(self._client.nthreads().values()))  # TEMP
 
     def map(
         self, task: Callable[..., Any], plan: Any, items: Sequence[Any]

@@ -2,17 +2,14 @@
 
 import json
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from datasets_catalog.base.disk import size_text
+from datasets_catalog.base.files import size_text
 from separator.metrics.summary import markdown_table
-
-if TYPE_CHECKING:
-    from datasets_catalog.ingest.pruning import Unused
 
 
 def extraction_text(result: dict[str, Any]) -> str:
-    """What has been mined, then what the run did."""
+    """Describe what the catalog holds of each source, and then what this run of `extract` did."""
     rows = [
         [
             f"D_{source}",
@@ -35,6 +32,7 @@ def extraction_text(result: dict[str, Any]) -> str:
 
 
 def labelling_text(result: dict[str, Any]) -> str:
+    """Describe what `segments` holds, and then what this run of `label` did."""
     totals = ", ".join(f"{count} {status}" for status, count in sorted(result["statuses"].items()))
     return (
         f"{result['teacher']} has labelled {result['segments']} segments "
@@ -46,20 +44,23 @@ def labelling_text(result: dict[str, Any]) -> str:
 
 
 def job_json(result: dict[str, Any]) -> str:
-    """The run's row of `jobs`, and the totals of the tables that its command writes."""
+    """Return as JSON the job's row, and the totals of the tables that its command writes."""
     totals = ("mined",) if result["job"]["command"] == "extract" else ("segments", "confidence")
     more = {key: result[key] for key in ("ran", "statuses", *totals)}
     return json.dumps(result["job"] | more, indent=2)
 
 
-def pruning_text(unused: Mapping[str, "Unused"], dry_run: bool) -> str:
-    if not any(each.paths for each in unused.values()):
-        return "There is nothing to prune."
-    parts = ", ".join(f"{size_text(u.n_bytes)} of {kind}" for kind, u in unused.items() if u.paths)
-    total = size_text(sum(each.n_bytes for each in unused.values()))
-    return f"{'Would free' if dry_run else 'Freed'} {total}: {parts}."
+def pruning_text(sizes: Mapping[str, Mapping[str, int]], dry_run: bool) -> str:
+    """Say how much `prune` has freed of each kind, and how much it has kept for missing tracks."""
+    freed = {kind: size["bytes"] for kind, size in sizes.items() if size["items"]}
+    kept = freed.pop("missing", None)
+    parts = ", ".join(f"{size_text(n_bytes)} of {kind}" for kind, n_bytes in freed.items())
+    text = f"{'Would free' if dry_run else 'Freed'} {size_text(sum(freed.values()))}: {parts}."
+    more = f"\nMissing tracks keep {size_text(kept)}, which --missing would free." if kept else ""
+    return (text if freed else "There is nothing to prune.") + more
 
 
 def _passed_over(result: dict[str, Any]) -> str:
+    """Return a line on what the listing left out, if it left out anything."""
     counts = sorted(result.get("passed_over", {}).items())
     return f"\nPassed over: {', '.join(f'{n} {why}' for why, n in counts)}." if counts else ""

@@ -1,44 +1,50 @@
-"""What the stages `extract` and `label` share: one job over the collections, and its record."""
+"""The stages `extract` and `label`, which are one job over the collections with two plans."""
 
 import logging
-import time
 from collections.abc import Callable, Container
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, replace
 from datetime import UTC, datetime
-from typing import Any
+from functools import partial
 
-from datasets_catalog.base.errors import MissingStageError, TacetError, WorkspaceBusyError
+from datasets_catalog.base.errors import DataError, MissingStageError
 from datasets_catalog.base.files import digest
-from datasets_catalog.catalog.jobs import add_job
-from datasets_catalog.catalog.tracks import STATUSES, tracks_state
-from datasets_catalog.ingest.job import LOCK, NO_ROOM, run_job
-from datasets_catalog.ingest.plan import Labelling, Plan, make_plan
+from datasets_catalog.catalog.jobs import NO_ROOM, recorded_job
+from datasets_catalog.catalog.tracks import FAILED, MISSING, STATUSES
+from datasets_catalog.ingest.job import run_job, why_tables_are_stale
+from datasets_catalog.ingest.plan import CURVES, STEMS, Labelling, Plan, make_plan, mined_sources
+from datasets_catalog.ingest.settings import LabellingSettings
+from datasets_catalog.ingest.tables import table_files
 from datasets_catalog.unlabeled.scan import Listing, scan
-from datasets_catalog.workers.placement import Placement
+from datasets_catalog.workers.devices import Placement
 from separator.teaching.teacher import SeparatorTeacher
 from tacet_training.cards import count_cards
 
 from ..config.project import Project
 from ..models.miners import calibrated_miners
 from ..models.teachers import teacher_model
-from .stage import Result, Stage
+from .stage import Inputs, Result, Stage, settings_inputs
 
 log = logging.getLogger(__name__)
 
 
+class FailedFilesError(DataError):
+    """Too many files have failed. The tables hold the others, and `result` is the job's."""
+
+    result: Result
+
+
 def labelling_of(project: Project, in_passing: bool = False) -> Labelling:
-    settings = project.settings
-    teacher = SeparatorTeacher(
-        teacher_model(project), settings.teacher.second_view, settings.compute.precision
-    )
-    return Labelling(teacher, teacher.identity, settings.teacher, in_passing)
+    """Describe the workspace's teacher and the settings of its pseudo-stems, for a plan."""
+    settings, precision = project.settings.teacher, project.settings.compute.precision
+    teacher = SeparatorTeacher(teacher_model(project), settings.second_view, precision)
+    return Labelling(teacher, teacher.identity, settings, in_passing)
 
 
 def labelling_beside(
     project: Project, miner_ids: Container[str], with_stems: bool = False
 ) -> Labelling | None:
-    """Where the teacher is a miner, its stems are kept, so that `label` need not hear them."""
+    """Return the labelling that goes with mining: if asked for, or if the teacher is a miner."""
     with suppress(MissingStageError):
         labelling = labelling_of(project, in_passing=not with_stems)
         if with_stems or labelling.teacher_id in miner_ids:
@@ -47,91 +53,133 @@ def labelling_beside(
 
 
 def job_plan(project: Project, mines: bool, labelling: Labelling | None = None) -> Plan:
+    """Plan a job with the workspace's settings and, if it `mines`, its calibrated miners."""
     if not project.collections:
         raise MissingStageError("No collection is given: add --unlabeled DIR.")
-    settings = project.settings
-    return make_plan(
-        project.workspace,
-        settings.extraction,
-        Placement(settings.compute.device, settings.compute.devices, count_cards),
-        project.held_out_index,
-        calibrated_miners(project) if mines else None,
-        labelling,
-    )
+    compute, settings = project.settings.compute, project.settings.extraction
+    placement = Placement(compute.device, compute.devices, count_cards)
+    held_out, miners = project.held_out_index, calibrated_miners(project) if mines else None
+    return make_plan(project.workspace, settings, placement, held_out, miners, labelling)
 
 
-def listed_now(project: Project) -> Listing:
-    return scan(project.collections, project.settings.data.exclude)
+def extraction_stage(project: Project, with_stems: bool = False) -> Stage:
+    """Make the stage `extract`. `with_stems` has the teacher label each track as it is decoded."""
+    plan = job_plan(project, mines=True)
+    assert plan.mining
+    mining, miner_id = plan.mining, plan.mining.detector_id
+    is_detector = mining.kind == "detector"
+    inputs: Inputs = {
+        **({"the detector": miner_id} if is_detector else {"the miner": [mining.kind, miner_id]}),
+        **({"the miners' scales": digest(mining.offsets)} if len(mining.miners) > 1 else {}),
+        "the thresholds": dict(mining.criteria.thresholds),
+        "extraction.excerpt_s": plan.settings.excerpt_s,
+        "extraction.stride_s": plan.settings.stride_s,
+    }
+
+    def work(files: Listing) -> Result:
+        labelling = labelling_beside(project, plan.miners, with_stems)
+        return _run(project, replace(plan, labelling=labelling), files)
+
+    return _stage(project, "extract", plan, inputs, work)
 
 
-def do_job(project: Project, plan: Plan, files: Listing) -> Result:
+def labelling_stage(project: Project) -> Stage:
+    """Make the stage `label`."""
+    plan = job_plan(project, mines=False, labelling=(labelling := labelling_of(project)))
+    ignored = type(labelling.settings).model_fields.keys() - LabellingSettings.model_fields.keys()
+    inputs = settings_inputs("teacher", labelling.settings, ignored)
+
+    def work(files: Listing) -> Result:
+        result = _run(project, plan, files)
+        if "segments" not in (figures := result.pop("segments")):
+            why = ", ".join(f"{count} {status}" for status, count in figures["statuses"].items())
+            raise DataError(f"No file could be labelled ({why}), so catalog/segments is unchanged.")
+        if gone := result["statuses"].get(MISSING):
+            figures["statuses"][MISSING] = gone
+        return {"teacher": teacher_model(project).title, **result, **figures}
+
+    return _stage(project, "label", plan, inputs | {"the teacher": labelling.teacher_id}, work)
+
+
+def _stage(
+    project: Project, name: str, plan: Plan, inputs: Inputs, work: Callable[[Listing], Result]
+) -> Stage:
+    """List the collections, and make the stage of a plan that also depends on these `inputs`."""
+    outputs, files = table_files(plan), scan(project.collections, project.settings.data.exclude)
+    inputs = inputs | {"the test and validation songs": plan.held_out_id, **files.fingerprints()}
+    if columns := files.columns_digest():
+        inputs["the lists' columns"] = columns
+    fault = partial(why_tables_are_stale, plan, files)
+    return Stage(project.workspace, name, inputs, outputs, lambda _: work(files), fault=fault)
+
+
+def _run(project: Project, plan: Plan, files: Listing) -> Result:
+    """Run a job on the workspace's runner, and return what it did and with which models."""
     from ..orchestration.runners import open_runner
 
-    if plan.settings.skip_test_songs and not plan.held_out:
-        log.warning("No test songs are known, so none can be kept out: give --musdb for that.")
     with open_runner(project.settings.compute) as runner:
         result = asdict(run_job(plan, files, runner, project.retry_failed))
     return result | {
-        "steps": plan.steps,
-        "miner_id": plan.mining and plan.mining.basis.detector_id,
+        "steps": [CURVES] * bool(plan.mining) + [STEMS] * bool(plan.labelling),
+        "miner_id": plan.mining and plan.mining.detector_id,
         "teacher_id": plan.labelling and plan.labelling.teacher_id,
     }
 
 
-@dataclass(frozen=True)
-class JobStage(Stage):
-    """A stage that is also due if the other command or a damaged file has spoilt its result."""
-
-    files: Listing = field(default_factory=Listing)
-    fault: Callable[[Result], str | None] = lambda result: None
-    """What is wrong with the stored result, if anything."""
-
-    def why_run(self) -> str | None:
-        if reason := super().why_run():
-            return reason
-        result = (self.workspace.record(self.name) or {})["result"]
-        if result.get("to_retry"):
-            return "some files were away or being written"
-        if tracks_state(self.workspace).listing not in ("", digest(self.files.fingerprints())):
-            return "catalog/tracks is of other files"
-        return self.fault(result)
+def run_extraction(
+    project: Project, with_stems: bool = False, max_failed: float | None = None
+) -> Result:
+    """Bring `extract` up to date. It fails if over `max_failed` of the files that it tried do."""
+    with recorded_job(project.workspace, "extract") as row:
+        stage = extraction_stage(project, with_stems)
+        warn_of_thresholds(project)
+        return _judged(stage.ensure(force=project.retry_failed), row, max_failed)
 
 
-def run_recorded(project: Project, command: str, make: Callable[[], Stage]) -> Result:
-    """Bring a stage up to date, and add its row to `jobs`. The result has that under "job".
-
-    The collections are listed under the lock, so that no other job comes between.
-    """
-    workspace, started = project.workspace, time.monotonic()
-    row: dict[str, Any] = {"started": datetime.now(UTC), "command": command}
-    try:
-        with workspace.writing(), workspace.writing(LOCK):
-            result = make().ensure(force=project.retry_failed)
-    except TacetError as error:
-        if (workspace.catalog / "jobs").exists() and not isinstance(error, WorkspaceBusyError):
-            _add_failure(project, row | {"seconds": time.monotonic() - started}, error)
-        raise
-    row |= _figures(result) | {"seconds": round(time.monotonic() - started, 2), "error": None}
-    add_job(workspace, row)
-    return result | {"job": row | {"started": row["started"].isoformat(timespec="seconds")}}
+def run_labelling(project: Project, max_failed: float | None = None) -> Result:
+    """Bring `label` up to date. It fails if over `max_failed` of the files that it tried do."""
+    with recorded_job(project.workspace, "label") as row:
+        return _judged(labelling_stage(project).ensure(force=project.retry_failed), row, max_failed)
 
 
-def _add_failure(project: Project, row: dict[str, Any], error: TacetError) -> None:
-    try:
-        add_job(project.workspace, row | {"error": str(error)})
-    except (TacetError, OSError):  # a full disk, say, which `error` tells of already
-        log.debug("The failure is not in catalog/jobs.", exc_info=True)
-
-
-def _figures(result: Result) -> dict[str, Any]:
-    own = result if result["ran"] else {}
-    return {
+def _judged(result: Result, row: Result, max_failed: float | None) -> Result:
+    """Fill in the job's row and add it to the result, and fail if too many files have failed."""
+    own, statuses = result if result["ran"] else {}, result["statuses"]
+    row |= {key: result.get(key) for key in ("miner_id", "teacher_id")}
+    row |= {status: statuses.get(status, 0) for status in (*STATUSES, NO_ROOM)}
+    row |= {
         "steps": ",".join(own.get("steps", [])),
-        "miner_id": result.get("miner_id"),
-        "teacher_id": result.get("teacher_id"),
-        **{status: result["statuses"].get(status, 0) for status in (*STATUSES, NO_ROOM)},
         "added": own.get("added", 0),
-        "newly_failed": own.get("failed", 0),
+        "newly_failed": (n_failed := own.get("failed", 0)),
         "hours": max(own.get("analysed_s", 0), own.get("labelled_s", 0)) / 3600,
+        "mined_hours": own.get("mined_s", 0) / 3600,
+        "seconds": round((datetime.now(UTC) - row["started"]).total_seconds(), 2),
         "bytes": own.get("written_bytes", 0),
     }
+    started = row["started"].isoformat(timespec="seconds")
+    result = result | {"failures": own.get("failures", []), "job": row | {"started": started}}
+    n_tried = n_failed + own.get("added", 0) + sum(own.get("skipped", {}).values())
+    if statuses.keys() <= {FAILED, MISSING}:
+        what = f"Every file failed ({statuses[FAILED]})"
+    elif max_failed is not None and n_failed > max_failed * n_tried:
+        what = f"{n_failed} of {n_tried} file(s) failed, which is over --max-failed {max_failed:g}"
+    else:
+        return result
+    error = FailedFilesError(
+        f"{what}: the reasons are in the `error` column of catalog/tracks, and --retry-failed "
+        "tries them again."
+    )
+    error.result = result
+    raise error
+
+
+def warn_of_thresholds(project: Project) -> None:
+    """Say which sources will not be mined, and which will be below their calibrated threshold."""
+    settings, calibrated = project.settings.extraction, calibrated_miners(project)[1]
+    for source in mined_sources(tuple(calibrated.sources), settings):
+        found, own = calibrated.sources[source], settings.thresholds.get(source)
+        if own is None and found.threshold is None:
+            log.warning("No excerpts without %s are mined: %s.", source, found.reason)
+        elif own is not None and (found.threshold is None or own < found.threshold):
+            risk = "is lower than calibration allows, so its excerpts may not be silent"
+            log.warning("extraction.thresholds.%s=%g %s.", source, own, risk)

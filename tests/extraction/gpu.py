@@ -1,16 +1,19 @@
 """A stand-in for a model on a GPU. It imports no torch, so a new worker starts quickly."""
 
+import logging
 import os
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import threadpoolctl
 
 from datasets_catalog.base.workspace import Workspace
 from datasets_catalog.ingest.plan import Labelling, make_plan
 from datasets_catalog.ingest.settings import ExtractionSettings, LabellingSettings
-from datasets_catalog.workers.placement import Placement
+from datasets_catalog.ingest.thresholds import SourceCalibration, Thresholds
+from datasets_catalog.workers.devices import Placement
 
 NO_MEMORY = "CUDA out of memory. Tried to allocate 2.00 GiB."
 ILLEGAL_ACCESS = "CUDA error: an illegal memory access was encountered"
@@ -18,12 +21,11 @@ ILLEGAL_ACCESS = "CUDA error: an illegal memory access was encountered"
 
 @dataclass(frozen=True)
 class SmallGpu:
-    """A miner and a teacher. It notes in `calls` how many tracks each call had."""
+    """A miner and a teacher. It notes each call in `calls`, and has room if it `fits`."""
 
     calls: Path
-    fits: int = 8
+    fits: bool = True
     error: str = NO_MEMORY
-    tracks_at_once: int = 8
     kind = identity = "gpu"
     sources = ("drums", "bass", "other", "vocals")
 
@@ -36,7 +38,7 @@ class SmallGpu:
 
     def _allocate(self, n_tracks):
         self._note(str(n_tracks))
-        if n_tracks > self.fits:
+        if not self.fits:
             raise RuntimeError(self.error)
 
     def curves(self, tracks, heartbeat):
@@ -55,6 +57,8 @@ class SmallGpu:
 
 @dataclass(frozen=True)
 class Broken(SmallGpu):
+    identity = "broken"
+
     def curves(self, tracks, heartbeat):
         return [curves * np.nan for curves in super().curves(tracks, heartbeat)]
 
@@ -105,9 +109,26 @@ def three_cards():
     return 3
 
 
+def mining_plan(workspace, miner, **settings):
+    """Drums rest wherever there is sound, and bass never."""
+    chosen = dict(zip(miner.sources, (0.0, 1.0, None, None), strict=True))
+    sources = {name: SourceCalibration(threshold=p) for name, p in chosen.items()}
+    thresholds = Thresholds(
+        detector_id=miner.identity, rule="paper", calibrated_on="", songs=[], sources=sources
+    )
+    settings = ExtractionSettings(**settings)
+    return make_plan(Workspace(workspace), settings, Placement("cpu"), None, ([miner], thresholds))
+
+
 def labelling_plan(workspace, teacher, **settings):
     chosen = LabellingSettings(**{"format": "flac"} | settings)
     labelling = Labelling(teacher, teacher.identity, chosen)
     return make_plan(
         Workspace(workspace), ExtractionSettings(), Placement("cpu"), None, None, labelling
     )
+
+
+def describe_worker(heartbeat):
+    """Give the worker's process id, and the most threads that any of its libraries takes."""
+    logging.getLogger("worker").warning("%d%% here", 100)
+    return os.getpid(), max(each["num_threads"] for each in threadpoolctl.threadpool_info())

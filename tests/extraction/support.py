@@ -22,16 +22,15 @@ import soundfile
 
 from datasets_catalog.base.files import digest_file
 from datasets_catalog.base.workspace import HELD_OUT_FILE, Workspace
+from datasets_catalog.ingest import pruning
 from datasets_catalog.ingest.job import run_job
 from datasets_catalog.ingest.plan import make_plan
-from datasets_catalog.ingest.pruning import find_unused
 from datasets_catalog.ingest.settings import ExtractionSettings
 from datasets_catalog.ingest.thresholds import Thresholds
-from datasets_catalog.unlabeled.kinds import open_collection
-from datasets_catalog.unlabeled.scan import scan
-from datasets_catalog.workers.placement import Placement
+from datasets_catalog.unlabeled.scan import open_collection, scan
+from datasets_catalog.workers.devices import Placement
 from silence_detector.miner import DetectorMiner
-from tests.extraction.gpu import SmallGpu, labelling_plan
+from tests.extraction.gpu import SmallGpu, labelling_plan, mining_plan
 
 ROOT = Path(__file__).parents[2]
 FAULTS = Path(__file__).parent / "faults"
@@ -72,15 +71,15 @@ class SharedWorker:
 
     workers = 1
 
-    def map(self, task, plan, batches):
-        return (task(plan, batch) for batch in batches)
+    def map(self, task, plan, items):
+        return (task(plan, item) for item in items)
 
 
 def plan_of(workspace, detector, **settings):
     miner, thresholds = DetectorMiner(detector / "model.safetensors"), Thresholds.load(detector)
     indexes = (folder / HELD_OUT_FILE for folder in (workspace / "detector", detector))
     chosen = ExtractionSettings(**settings)
-    held_out = next((path for path in indexes if chosen.skip_test_songs and path.exists()), None)
+    held_out = next((path for path in indexes if path.exists()), None)
     return make_plan(
         Workspace(workspace), chosen, Placement("cpu"), held_out, ([miner], thresholds)
     )
@@ -105,9 +104,8 @@ def by_name(workspace, column="status"):
     return {Path(path).name: value for path, value in zip(rows.path, rows[column], strict=True)}
 
 
-def prune(workspace):
-    for unused in find_unused(Workspace(workspace), None, None).values():
-        unused.delete()
+def prune(workspace, **options):
+    return pruning.prune(Workspace(workspace), **options)
 
 
 def assert_same_catalog(workspace, expected):
@@ -115,7 +113,7 @@ def assert_same_catalog(workspace, expected):
         pd.testing.assert_frame_equal(table(workspace, name), table(expected, name))
 
     def audio(root):
-        prune(root)
+        prune(root, missing=True)
         return {p.name: digest_file(p) for p in (root / "audio").rglob("*") if p.is_file()}
 
     assert audio(workspace) == audio(expected) != {}
@@ -207,6 +205,12 @@ def refusing(folder):
 
     with mock.patch("os.scandir", guarded):
         yield
+
+
+def mine_with(workspace, music, runner=None, **faults):
+    """Mine with a stand-in, which notes its calls in the workspace's `calls`."""
+    plan = mining_plan(workspace, SmallGpu(workspace / "calls", **faults))
+    return run_job(plan, files_of(workspace, music), runner or SharedWorker())
 
 
 def label_with(workspace, music, **faults):

@@ -12,11 +12,12 @@ from tacet_demucs.flows.config.configuration import configure
 
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.unlabeled import remote
-from datasets_catalog.workers.processes import WorkerPool, worker_pool
+from datasets_catalog.workers.pool import Workers, workers
 from tests.extraction.support import by_name, files_of, label_with, mine, table, write_song
 
 s3fs = pytest.importorskip("s3fs")
 moto_server = pytest.importorskip("moto.server")
+pytestmark = pytest.mark.slow
 
 SECRET = "dummy-secret-7f3a"
 REFUSAL = b"<Error><Code>%s</Code><Message>Not now</Message></Error>"
@@ -59,10 +60,10 @@ def server():
             patch.delenv(name)
         for name, value in environment.items():
             patch.setenv(name, value)
-        token = worker_pool.set(pool := WorkerPool())  # an older worker has another environment
+        token = workers.set(pool := Workers())  # an older worker has another environment
         yield state
-        pool.stop()
-        worker_pool.reset(token)
+        pool.close()
+        workers.reset(token)
     s3fs.S3FileSystem.clear_instance_cache()
     listener.shutdown()
 

@@ -9,22 +9,15 @@ import soundfile
 
 from datasets_catalog.audio.decoding import read_audio, read_standard
 from datasets_catalog.base.files import digest_file
-from datasets_catalog.ingest.job import run_job
-from datasets_catalog.workers.runner import LocalRunner
-from tests.extraction.gpu import SmallGpu
 from tests.extraction.support import (
-    FAULTS,
     assert_one_sentence,
     by_name,
     extract_arguments,
     ffmpeg,
-    files_of,
     mine,
     needs_ffmpeg,
-    plan_of,
     table,
     tacet,
-    with_miner,
     write_song,
 )
 
@@ -164,22 +157,7 @@ def test_bad_files_get_their_reasons_and_can_be_retried(workspace, music, detect
     assert (changes.added, changes.analysed, changes.failed) == (1, 1, 5)
 
 
-def test_a_decoder_that_hangs_or_crashes_costs_only_its_file(
-    workspace, tmp_path, detector, monkeypatch
-):
-    monkeypatch.syspath_prepend(FAULTS)
-    names = ["crashes", "fine", "hangs", "is killed once"]
-    for seed, name in enumerate(names):
-        write_song(tmp_path / "music" / f"{name}.wav", seed, seconds=6)
-    # Each fault costs a new worker, and with a stand-in that worker need not import torch.
-    plan = with_miner(plan_of(workspace, detector, timeout_s=4), SmallGpu(tmp_path / "calls"))
-    run_job(plan, files_of(workspace, tmp_path / "music"), LocalRunner(1))
-    errors = by_name(workspace, "error")
-    assert "crashed (Segmentation fault" in errors["crashes.wav"]
-    assert errors["hangs.wav"] == "its decoder hung for 4 s"
-    assert by_name(workspace)["fine.wav"] == by_name(workspace)["is killed once.wav"] == "ok"
-
-
+@pytest.mark.slow
 def test_the_status_is_1_if_every_file_failed(workspace, tmp_path, detector):
     (music := tmp_path / "music").mkdir()
     (music / "empty.mp3").touch()

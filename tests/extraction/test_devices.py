@@ -4,45 +4,43 @@ import pytest
 import torch
 
 from datasets_catalog.base.errors import UsageError
-from datasets_catalog.ingest.job import run_job
-from datasets_catalog.workers.device_errors import DeviceError, as_device_error
-from tests.extraction.gpu import ILLEGAL_ACCESS, NO_MEMORY, SmallGpu
-from tests.extraction.support import SharedWorker, by_name, files_of, plan_of, with_miner
+from datasets_catalog.workers.devices import DeviceError, as_device_error
+from datasets_catalog.workers.pool import LocalRunner
+from tests.extraction.gpu import ILLEGAL_ACCESS, NO_MEMORY
+from tests.extraction.support import by_name, mine_with, started
 
+TAKE_A_CARD = """
+import pathlib, platform, sys, time
+from datasets_catalog.workers.devices import Placement
 
-class OneBatch(SharedWorker):
-    def map(self, task, plan, batches):
-        yield task(plan, [item for batch in batches for item in batch])
-
-
-@pytest.fixture
-def run(workspace, album, detector, tmp_path):
-    def run(**faults):
-        miner = SmallGpu(tmp_path / "calls", **faults)
-        plan = with_miner(plan_of(workspace, detector), miner)
-        return run_job(plan, files_of(workspace, album), OneBatch())
-
-    return run
-
-
-def test_too_little_memory_makes_the_batch_smaller(run, tmp_path):
-    assert run(fits=1).statuses == {"ok": 3}
-    assert (tmp_path / "calls").read_text() == "33111"
+platform.node = lambda: sys.argv[2]
+print(Placement("auto", "auto", lambda: 2).device_here(pathlib.Path(sys.argv[1])), flush=True)
+time.sleep(60)
+"""
 
 
 @pytest.mark.parametrize(
-    ("faults", "words"),
-    [({"fits": 0}, "ran out of memory"), ({"fits": 0, "error": ILLEGAL_ACCESS}, "illegal memory")],
+    ("error", "words"), [(NO_MEMORY, "ran out of memory"), (ILLEGAL_ACCESS, "illegal memory")]
 )
-def test_a_lasting_fault_stops_the_run_and_fails_no_file(run, faults, words):
-    with pytest.raises(DeviceError, match=words):
-        run(tracks_at_once=1, **faults)
-    assert run().statuses == {"ok": 3}
+def test_a_lasting_fault_stops_the_run_and_fails_no_file(workspace, album, error, words):
+    with LocalRunner(1) as runner, pytest.raises(DeviceError, match=words):
+        mine_with(workspace, album, runner, fits=False, error=error)
+    assert (workspace / "calls").read_text().startswith("11")  # a new process tried again
+    assert mine_with(workspace, album).statuses == {"ok": 3}
 
 
-def test_another_error_of_the_miner_is_the_files(run, workspace):
-    assert run(fits=0, error="the kernel is longer than its input").statuses == {"failed": 3}
+def test_another_error_of_the_miner_is_the_files(workspace, album):
+    error = "the kernel is longer than its input"
+    assert mine_with(workspace, album, fits=False, error=error).statuses == {"failed": 3}
     assert "longer than" in by_name(workspace, "error")["a.flac"]
+
+
+def test_workers_in_two_containers_of_one_machine_take_different_cards(workspace):
+    """Each container has a host name of its own, as the Dask workers of compose.yaml have."""
+    with started("-c", TAKE_A_CARD, workspace, "one") as one:
+        first = one.stdout.readline()
+        with started("-c", TAKE_A_CARD, workspace, "two") as two:
+            assert [first, two.stdout.readline()] == ["cuda:0\n", "cuda:1\n"]
 
 
 def test_torchs_own_errors_are_known_also_as_a_cause():

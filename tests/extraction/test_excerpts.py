@@ -10,7 +10,7 @@ import soxr
 from datasets_catalog.catalog.activity import Activity
 from datasets_catalog.catalog.reader import Catalog
 from datasets_catalog.catalog.tracks import Track
-from datasets_catalog.ingest.mined_track import MinedTrack, MiningCriteria
+from datasets_catalog.ingest.excerpts import MinedTrack, MiningCriteria
 from silence_detector.detector import Detector
 from tests.extraction.support import ROOT, mine, table, write_song
 

@@ -10,14 +10,16 @@ import soundfile
 import soxr
 from tacet_demucs.flows.config.configuration import configure
 from tacet_demucs.flows.config.project import Project
-from tacet_demucs.flows.stages.extraction import extraction_stage
+from tacet_demucs.flows.stages.job import extraction_stage, run_extraction
 
 from datasets_catalog.audio.song_index import SongIndex
 from datasets_catalog.base.errors import DataError, FormatError
 from datasets_catalog.base.workspace import HELD_OUT_FILE
-from datasets_catalog.catalog import activity
+from datasets_catalog.catalog import stores
+from datasets_catalog.ingest import tables
 from datasets_catalog.ingest.job import run_job
 from datasets_catalog.ingest.thresholds import Thresholds
+from datasets_catalog.workers.pool import LocalRunner
 from silence_detector.detector import Detector
 from silence_detector.miner import DetectorMiner, detector_id
 from tests.extraction.support import (
@@ -99,10 +101,9 @@ class Meddler(SharedWorker):
     def __init__(self, meddle):
         self._meddle = meddle
 
-    def map(self, task, plan, batches):
-        if task.__name__ == "analyse_tracks":
-            self._meddle()
-        return super().map(task, plan, batches)
+    def map(self, task, plan, items):
+        self._meddle()
+        return super().map(task, plan, items)
 
 
 def test_a_folder_unmounted_midway_fails_no_file(workspace, music, detector, tmp_path):
@@ -158,15 +159,40 @@ def test_a_new_detector_replaces_every_row(run, workspace, music, detector, tmp_
         assert set(table(workspace, name).detector_id) == {new_id}
 
 
+def test_curves_of_another_method_are_computed_again(workspace, music, detector, monkeypatch):
+    configure(workspace, preset="cpu", unlabeled=music, overrides={"data.detector": detector})
+    monkeypatch.setattr(LocalRunner, "map", SharedWorker.map)
+    run_extraction(Project.open(workspace))
+    assert not extraction_stage(Project.open(workspace)).why_run()
+    monkeypatch.setattr(stores, "METHOD", 2)
+    assert "the way that curves are computed" in extraction_stage(Project.open(workspace)).why_run()
+
+
+def test_an_earlier_releases_curves_do_not_outlive_the_next_extract(
+    workspace, music, detector, unbroken, monkeypatch
+):
+    """Releases before the stores kept curves in `activity` alone, and heard a DC offset."""
+    configure(workspace, preset="cpu", unlabeled=music, overrides={"data.detector": detector})
+    monkeypatch.setattr(LocalRunner, "map", SharedWorker.map)
+    run_extraction(Project.open(workspace))
+    shutil.rmtree(workspace / "analysis")
+    rows = pq.read_table(path := workspace / "catalog/activity/part-00000.parquet")
+    wrong = rows.set_column(rows.schema.get_field_index("p_vocals"), "p_vocals", rows["peak"])
+    pq.write_table(wrong.replace_schema_metadata({"tacet.format_version": "2"}), path)
+    assert run_extraction(Project.open(workspace))["analysed"] == 3
+    assert table(workspace, "activity").equals(table(unbroken, "activity"))
+    assert not run_extraction(Project.open(workspace))["ran"]
+
+
 def test_files_follow_the_music_and_not_the_runs(run, workspace, music, monkeypatch):
-    monkeypatch.setattr(activity, "_FILE_BYTES", 80_000)  # full at eight songs
+    monkeypatch.setattr(tables, "_PART_SAMPLES", 16 * 14 * 44_100)  # full at eight songs
     for seed in range(20, 26):
         write_song(music / f"{seed}.flac", seed)
         run()
     assert table(workspace, "activity").track_id.is_unique
     assert len(table(workspace, "activity")) == 9
-    tables = ("tracks", "activity", "runs", "excerpts/source=drums")
-    assert [len(list((workspace / "catalog" / t).iterdir())) for t in tables] == [1, 2, 2, 2]
+    names = ("tracks", "activity", "runs", "excerpts/source=drums")
+    assert [len(list((workspace / "catalog" / t).iterdir())) for t in names] == [1, 2, 2, 2]
 
 
 def test_a_reencoded_test_song_is_not_mined(workspace, music, detector):

@@ -5,6 +5,7 @@ import shutil
 import signal
 from pathlib import Path
 
+import pandas as pd
 import psutil
 import pytest
 
@@ -15,26 +16,29 @@ from tests.extraction.support import (
     extract_arguments,
     has_ended,
     mine,
+    mine_with,
     python,
     started,
-    table,
     tacet,
     wait_for,
     write_song,
 )
 
-# What `tacet extract` does, without the seconds that importing Prefect takes.
+pytestmark = pytest.mark.slow
+
+# What `tacet extract` does, without the seconds that importing torch takes.
 RUN = """
 import sys
 from pathlib import Path
 from datasets_catalog.ingest.job import run_job
-from datasets_catalog.workers.runner import LocalRunner
-from tests.extraction.support import files_of, plan_of
+from datasets_catalog.unlabeled.scan import open_collection, scan
+from datasets_catalog.workers.pool import LocalRunner
+from tests.extraction.gpu import SmallGpu, mining_plan
 
-root, music, detector = map(Path, sys.argv[1:])
-plan = plan_of(root, detector)
-with plan.workspace.writing():
-    run_job(plan, files_of(root, music), LocalRunner(1))
+root, music = map(Path, sys.argv[1:])
+files = scan({"music": open_collection(str(music), root)})
+with LocalRunner(1) as runner:
+    run_job(mining_plan(root, SmallGpu(root / "calls")), files, runner)
 """
 READ = """
 import sys
@@ -52,42 +56,51 @@ while not (root / "stop").exists():
 """
 
 
-def test_kill_9_at_every_kind_of_write(workspace, album, detector, unbroken, tmp_path):
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory, album):
+    """The album's workspace after one undisturbed run of the stand-in."""
+    mine_with(workspace := tmp_path_factory.mktemp("whole"), album)
+    return workspace
+
+
+def test_kill_9_at_every_kind_of_write(workspace, album, whole, tmp_path):
     """Each run takes over from the last and dies later. A copy of each wreck is completed."""
-    last_song = sorted(album.iterdir(), key=lambda path: -path.stat().st_size)[-1]
-    last_id = table(unbroken, "tracks").set_index("path").track_id[str(last_song)]
     tables = ["activity", "excerpts/source=bass", "excerpts/source=drums", "runs", "tracks"]
     places = [
         "measures/",
         "audio/",
-        f"curves/*/{last_id}",
+        "curves/",
         "sounds/",
         *(f"catalog/{t}" for t in tables),
     ]
     for number, place in enumerate(places):
-        result = python("-c", RUN, workspace, album, detector, FAULT=f"kill:{place}")
+        result = python("-c", RUN, workspace, album, FAULT=f"kill:{place}")
         assert result.returncode == -signal.SIGKILL, (place, result.stderr)
         wreck = shutil.copytree(workspace, tmp_path / str(number))
-        changes = mine(wreck, album, detector)
-        assert_same_catalog(wreck, unbroken)
-        assert changes.analysed == [3, 3, 1, 0][min(number, 3)], place
-    assert python("-c", RUN, workspace, album, detector).returncode == 0
-    assert_same_catalog(workspace, unbroken)
+        changes = mine_with(wreck, album)
+        assert_same_catalog(wreck, whole)
+        assert changes.analysed == (3 if number < 3 else 0), place
+    assert python("-c", RUN, workspace, album).returncode == 0
+    assert_same_catalog(workspace, whole)
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="there is no /dev/full")
-def test_a_full_disk_fails_the_run_and_no_file(workspace, album, detector, unbroken, tmp_path):
+def test_a_full_disk_fails_the_run_and_no_file(
+    workspace, album, detector, whole, unbroken, tmp_path
+):
     for place in ("spool", "measures/", "audio/", "catalog/activity", "catalog/runs"):
-        result = python("-c", RUN, workspace, album, detector, FAULT=f"full:{place}")
+        result = python("-c", RUN, workspace, album, FAULT=f"full:{place}")
         assert result.returncode == 1
         assert any(word in result.stderr.lower() for word in ("no space left", "cannot write"))
         wreck = shutil.copytree(workspace, tmp_path / place.replace("/", "-"))
-        mine(wreck, album, detector)
-        assert_same_catalog(wreck, unbroken)
-    arguments = extract_arguments(workspace, album, detector)
+        mine_with(wreck, album)
+        assert_same_catalog(wreck, whole)
+    arguments = extract_arguments(workspace := tmp_path / "other", album, detector)
     assert_one_sentence(tacet(*arguments, FAULT="full:catalog/tracks"), "No space left")
     result = tacet(*arguments)
     assert "This run: 3 added, 0 skipped" in result.stdout
+    errors = pd.read_parquet(workspace / "catalog/jobs")["error"]
+    assert "No space left" in errors[0] and pd.isna(errors[1])
     assert_same_catalog(workspace, unbroken)
 
 
@@ -114,12 +127,15 @@ def test_a_signal_ends_a_run_without_waiting_for_its_work(workspace, tmp_path, d
     path = write_song(tmp_path / "music" / "hangs.wav", 0, seconds=1)
     arguments = extract_arguments(workspace, path.parent, detector)
     with started("-m", "tacet_demucs", *arguments, "--set", "extraction.timeout_s=900") as run:
-        children = wait_for(psutil.Process(run.pid).children)
+        process = psutil.Process(run.pid)
+        wait_for(lambda: any("--multiprocessing-fork" in c.cmdline() for c in process.children()))
+        children = process.children()
         if stop == "Ctrl-C":
             os.killpg(run.pid, signal.SIGINT)
         else:
             run.terminate()
         log = run.communicate(timeout=120)[1]
         wait_for(lambda: all(map(has_ended, children)), 60)
-    assert run.returncode in (130, -signal.SIGTERM) and "Traceback" not in log
+    assert run.returncode in (130, 143) and "Traceback" not in log
     assert not (workspace / "catalog" / "tracks").exists()
+    assert pd.read_parquet(workspace / "catalog/jobs")["error"].tolist() == ["It was cancelled."]

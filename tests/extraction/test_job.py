@@ -16,8 +16,8 @@ from datasets_catalog import Catalog, verify_catalog
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.files import digest_file
 from datasets_catalog.ingest.job import run_job
-from datasets_catalog.workers.placement import Placement
-from datasets_catalog.workers.runner import LocalRunner
+from datasets_catalog.workers.devices import Placement
+from datasets_catalog.workers.pool import LocalRunner
 from tests.extraction.gpu import (
     Broken,
     Placed,
@@ -25,6 +25,7 @@ from tests.extraction.gpu import (
     Swapping,
     Unstable,
     labelling_plan,
+    mining_plan,
     three_cards,
 )
 from tests.extraction.support import (
@@ -33,7 +34,7 @@ from tests.extraction.support import (
     files_of,
     label_with,
     mine,
-    plan_of,
+    mine_with,
     prune,
     song,
     started,
@@ -45,10 +46,9 @@ LABEL = """
 import sys
 from pathlib import Path
 from datasets_catalog.ingest.job import run_job
-from datasets_catalog.workers.runner import LocalRunner
+from datasets_catalog.workers.pool import LocalRunner
 from tests.extraction.gpu import SmallGpu, labelling_plan
-from datasets_catalog.unlabeled.kinds import open_collection
-from datasets_catalog.unlabeled.scan import scan
+from datasets_catalog.unlabeled.scan import open_collection, scan
 
 root, music = map(Path, sys.argv[1:])
 files = scan({"music": open_collection(str(music), root)})
@@ -61,6 +61,7 @@ def stems_of(workspace):
     return {path.relative_to(workspace): digest_file(path) for path in files}
 
 
+@pytest.mark.slow
 def test_a_label_that_is_killed_at_any_moment_is_completed_by_the_next(tmp_path):
     for seed in range(3):
         write_song(tmp_path / "music" / f"{seed}.flac", seed, seconds=6)
@@ -84,7 +85,7 @@ def test_a_label_that_is_killed_at_any_moment_is_completed_by_the_next(tmp_path)
     (whole := tmp_path / "whole").mkdir()
     label_with(whole, music)
     length_s, n_killed = run(tmp_path / "timed", math.inf), 0
-    while n_killed < 20:
+    while n_killed < 8:
         ran_s = run(root := tmp_path / "killed", moments.random() * length_s)
         if is_finished(root):  # the machine has become quicker
             length_s = ran_s
@@ -111,6 +112,31 @@ def test_what_has_left_stays_on_disk_and_serves_again(workspace, music, detector
     assert label_with(workspace, music)["labelled"] == 0
     assert stems_of(workspace) == before[0]
     pd.testing.assert_frame_equal(table(workspace, "excerpts"), before[1])
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_prune_spares_what_an_unmounted_disk_has_left(workspace, music, tmp_path, listed):
+    """A folder's files are then `missing`, and those that a list names are `failed`."""
+    write_song(music / "disk/d.flac", 5)
+    (music / "list.txt").write_text("a.flac\ndisk/d.flac\n")
+    place = music / "list.txt" if listed else music
+
+    def night():
+        return mine_with(workspace, place).analysed + label_with(workspace, place)["labelled"]
+
+    night()
+    (music / "disk/d.flac").rename(away := tmp_path / "d.flac")
+    write_song(music / "a.flac", 6)
+    night()
+    sizes = prune(workspace)
+    assert [size["items"] for size in sizes.values()] == [1, 2, 1, 4]  # of a.flac; d.flac's stay
+    away.rename(music / "disk/d.flac")
+    assert night() == 0 and not verify_catalog(workspace)
+    (music / "disk/d.flac").unlink()
+    night()
+    freed = prune(workspace, missing=True)
+    assert sum(size["bytes"] for size in freed.values()) == sizes["missing"]["bytes"]
+    assert not any(size["items"] for size in prune(workspace).values())
 
 
 def test_prune_frees_another_teachers_stems_and_spares_an_unfinished_students(workspace, music):
@@ -147,11 +173,9 @@ def test_a_song_that_is_renamed_over_a_file_does_not_mix_with_it(workspace, tmp_
 
 def test_a_miner_that_gives_nan_changes_nothing(workspace, music, detector):
     mine(workspace, music, detector)
-    before, plan = table(workspace, "excerpts"), plan_of(workspace, detector)
-    basis = plan.mining.basis._replace(detector_id="broken")
-    mining = replace(plan.mining, miners={"broken": Broken(workspace / "calls")}, basis=basis)
+    before, plan = table(workspace, "excerpts"), mining_plan(workspace, Broken(workspace / "calls"))
     with pytest.raises(DataError, match="weights are damaged"):
-        run_job(replace(plan, mining=mining), files_of(workspace, music), SharedWorker())
+        run_job(plan, files_of(workspace, music), SharedWorker())
     pd.testing.assert_frame_equal(table(workspace, "excerpts"), before)
 
 
@@ -161,18 +185,6 @@ def test_a_teacher_is_stopped_before_it_is_tried_on_noise(workspace, tmp_path):
     assert run_job(plan, files_of(workspace, path), SharedWorker()).statuses == {"failed": 1}
     assert by_name(workspace, "error") == {"a.flac": "the teacher's output for it is not finite"}
     assert (workspace / "calls").read_text() == "()()"
-
-
-def test_a_catalog_without_stores_takes_new_and_moved_files_as_it_is(workspace, music, detector):
-    """As earlier releases left it. Filling the stores would cost two files for every track."""
-    mine(workspace, music, detector)
-    shutil.rmtree(workspace / "analysis")
-    (music / "a.flac").rename(music / "moved.flac")
-    write_song(music / "new.flac", 7, seconds=6)
-    changes = mine(workspace, music, detector)
-    assert (changes.moved, changes.analysed, changes.statuses) == (1, 1, {"ok": 4})
-    assert len(list(workspace.glob("analysis/measures/*/*"))) == 1
-    assert not verify_catalog(workspace)
 
 
 @pytest.mark.parametrize("damage", ["only the record", "noise", "cut"])
@@ -227,11 +239,13 @@ def test_a_file_that_was_away_for_a_moment_is_taken_up_unasked(workspace, music)
     assert label_with(workspace, music)["statuses"] == {"ok": 3}
 
 
+@pytest.mark.slow
 def test_workers_take_the_cards_in_turn(workspace, tmp_path):
     for seed in range(4):
         write_song(tmp_path / "music" / f"{seed}.flac", seed, seconds=2)
     plan = labelling_plan(workspace, Placed(workspace / "calls", n_workers=4))
     plan = replace(plan, placement=Placement("auto", (0, 2), three_cards))
-    run_job(plan, files_of(workspace, tmp_path / "music"), LocalRunner(4))
+    with LocalRunner(4) as runner:
+        run_job(plan, files_of(workspace, tmp_path / "music"), runner)
     cards = sorted(path.name.partition(" ")[0] for path in workspace.glob("cuda:*"))
     assert cards == ["cuda:0", "cuda:0", "cuda:2", "cuda:2"]

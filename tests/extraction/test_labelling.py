@@ -10,7 +10,7 @@ from tacet_demucs.flows.config.configuration import configure
 from tacet_demucs.flows.config.project import Project
 
 from datasets_catalog.catalog.stored_stems import StoredStems
-from datasets_catalog.workers.device_errors import DeviceError
+from datasets_catalog.workers.devices import DeviceError
 from tests.extraction.gpu import SmallGpu
 from tests.extraction.support import by_name, label_with, refusing, song, write_song
 
@@ -46,7 +46,7 @@ def test_an_unreadable_folder_keeps_its_pseudo_stems(workspace, music):
 
 def test_a_gpus_failure_stops_it_and_fails_no_file(workspace, music):
     with pytest.raises(DeviceError, match="out of memory"):
-        label_with(workspace, music, fits=0)
+        label_with(workspace, music, fits=False)
     assert label_with(workspace, music)["statuses"] == {"ok": 3}
 
 

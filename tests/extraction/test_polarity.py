@@ -7,7 +7,7 @@ import pytest
 import soundfile
 
 from datasets_catalog.catalog.reader import Catalog
-from datasets_catalog.unlabeled.decoded import DecodedTrack
+from datasets_catalog.unlabeled.track import DecodedTrack
 from tests.extraction.support import by_name, mine, song, table
 
 

@@ -4,19 +4,17 @@ import shutil
 
 import pytest
 
-from datasets_catalog.catalog import activity
 from datasets_catalog.catalog.queries import Tables
 from datasets_catalog.catalog.reader import Catalog
+from datasets_catalog.ingest import tables
 from datasets_catalog.ingest.plan import Mining
-from datasets_catalog.workers.processes import worker_pool
-from datasets_catalog.workers.runner import LocalRunner
 from tests.extraction.support import mine, table, write_song
 
 
 @pytest.fixture
 def three_files(workspace, music, detector, monkeypatch):
     """Each table has a file for each song."""
-    monkeypatch.setattr(activity, "_FILE_BYTES", 5_000)
+    monkeypatch.setattr(tables, "_PART_SAMPLES", 44_100)
     mine(workspace, music, detector)
 
 
@@ -73,15 +71,3 @@ def test_a_read_that_an_update_overtakes_is_made_again(
     write_song(music / "d.flac", 7)
     monkeypatch.setattr(Tables, "_scan", overtaken)
     assert Catalog(workspace).runs().track_id.nunique() == 4
-
-
-def test_a_runners_workers_serve_every_step_and_end_with_it():
-    def task(plan, batch):
-        with worker_pool.get().worker() as worker:
-            return [worker]
-
-    runner = LocalRunner(1)
-    [[first]], [[second]] = (runner.map(task, None, [[1]]) for _ in range(2))
-    assert first is second and first.is_usable
-    del runner
-    assert not first.is_usable

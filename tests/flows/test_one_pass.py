@@ -68,7 +68,7 @@ def test_a_dry_run_plans_and_warns_and_prune_says_how_much(ws, tacet, monkeypatc
     plan = tacet("label", ws, "--dry-run")
     assert "1 of 1 files are due" in plan and "by a timed sample" in plan and "Warning" not in plan
     with monkeypatch.context() as patch:
-        patch.setattr("flows.report.needs.free_bytes", lambda path: 1000)
+        patch.setattr("tacet_demucs.flows.report.needs.free_bytes", lambda path: 1000)
         assert "is too small" in tacet("label", ws, "--dry-run")
     tacet("label", ws)
     assert tacet("prune", ws) == "There is nothing to prune.\n"
@@ -76,8 +76,9 @@ def test_a_dry_run_plans_and_warns_and_prune_says_how_much(ws, tacet, monkeypatc
     bands.write_track(ws.parent / "music/b.flac", 2, 3)
     assert "5 segments would leave the tables" in tacet("label", ws, "--dry-run")
     tacet("label", ws)
-    assert "Would free" in tacet("prune", ws, "--dry-run")
-    assert json.loads(tacet("prune", ws, "--json"))["pseudo-stems"]["items"] == 1
+    assert "nothing to prune.\nMissing tracks keep" in tacet("prune", ws)
+    assert "Would free" in tacet("prune", ws, "--missing", "--dry-run")
+    assert json.loads(tacet("prune", ws, "--missing", "--json"))["pseudo-stems"]["items"] == 1
     assert len(list(ws.glob("pseudo-stems/*/*/*/"))) == 1
 
 
@@ -87,13 +88,14 @@ def test_a_label_that_fails_midway_remembers_its_new_collection(ws, tacet, monke
 
     bands.write_track(ws.parent / "more/b.flac", 2, 3)
     with monkeypatch.context() as patch, pytest.raises(TacetError, match="has gone"):
-        patch.setattr("datasets_catalog.ingest.job.write_segments", fail)
+        patch.setattr("datasets_catalog.ingest.tables.write_segments", fail)
         tacet("label", ws, "--unlabeled", ws.parent / "more")
     assert set(Project.open(ws).settings.data.unlabeled) == {"music", "more"}
     assert tacet("prune", ws) == "There is nothing to prune.\n"
     assert "This run: 0 labelled" in tacet("label", ws)
 
 
+@pytest.mark.slow
 def test_a_stopped_student_resumes_on_the_tracks_that_it_began_with(ws, tacet, monkeypatch, caplog):
     def learn_until_the_power_fails(self, update, step):
         if step == 2:
@@ -106,7 +108,7 @@ def test_a_stopped_student_resumes_on_the_tracks_that_it_began_with(ws, tacet, m
         "label", ws, "--set=compute.checkpoint_every_s=0", *(f"--set=separator.{s}" for s in small)
     )
     learn = Learner.learn
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as patch, pytest.raises(AssertionError, match="130"):
         patch.setattr(Learner, "learn", learn_until_the_power_fails)
         tacet("train", ws, "--name", "student")
     bands.write_track(ws.parent / "music/c.flac", 3, 13)

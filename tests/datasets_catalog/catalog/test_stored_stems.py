@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from datasets_catalog.audio.container import ByteRange
 from datasets_catalog.audio.decoding import read_standard
-from datasets_catalog.audio.links import Link
 from datasets_catalog.audio.writing import Encoding, write_audio
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.catalog.stored_stems import StoredStems
@@ -71,7 +71,9 @@ def test_crops_are_read_from_within_an_archive(tmp_path, kind):
         for file in folder.iterdir():
             archive.add(file, file.name)
     with tarfile.open(path) as archive:
-        files = {m.name: Link(path, None, m.offset_data, m.offset_data + m.size) for m in archive}
+        files = {
+            m.name: ByteRange(path, None, m.offset_data, m.offset_data + m.size) for m in archive
+        }
     assert_crops(StoredStems(tmp_path / "gone", SOURCES, files), whole)
 
 

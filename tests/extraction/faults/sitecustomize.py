@@ -73,7 +73,7 @@ def _fill_disk():
         tempfile.TemporaryFile = lambda **_: real_open(Path("/dev/full"), "wb+")
 
 
-if "datasets_catalog.workers.processes" in sys.orig_argv:
+if "--multiprocessing-fork" in sys.orig_argv:
     _break_decoder()
 if _KIND == "kill":
     sys.addaudithook(_kill_at_rename)

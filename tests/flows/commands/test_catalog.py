@@ -13,7 +13,7 @@ import soundfile
 from tacet_demucs.flows.cli import app
 from tacet_demucs.flows.config.project import Project
 from tacet_demucs.flows.experiments.runs import planned_run
-from tacet_demucs.flows.stages.extraction import extraction_stage
+from tacet_demucs.flows.stages.job import extraction_stage
 from tacet_demucs.flows.stages.separator import separator_stage
 from typer.testing import CliRunner
 

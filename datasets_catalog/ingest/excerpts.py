@@ -1,4 +1,4 @@
-"""From a track's stored probabilities to its rows of the catalog, and the audio that they need."""
+"""A track's rows of `runs` and `excerpts`, and the stretches of audio that they need."""
 
 import math
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ _HOP = HOP_S * SAMPLE_RATE  # 2822.4 samples
 
 @dataclass(frozen=True)
 class MiningCriteria:
-    """All that turns probabilities into D_i."""
+    """The thresholds and lengths that turn a track's curves into the paper's sets D_i."""
 
     thresholds: Mapping[str, float]
     excerpt_s: Seconds
@@ -30,7 +30,7 @@ class MiningCriteria:
 
 @dataclass(frozen=True)
 class Stretch:
-    """Samples `start` to `stop` of a track at 44.1 kHz, as one file."""
+    """Samples `start` to `stop` of a track at 44.1 kHz, which are stored as one file."""
 
     track_id: str
     start: int
@@ -40,11 +40,12 @@ class Stretch:
 
     @property
     def path(self) -> str:
+        """Where its file lies, relative to the workspace."""
         return stretch_path(self.track_id, self.start, self.stop - self.start)
 
 
 class MinedTrack:
-    """The runs of each source, in samples, and the stretches that hold them."""
+    """One track's silent runs of each source, and the stretches that hold them."""
 
     def __init__(self, activity: Activity, criteria: MiningCriteria, miner: str) -> None:
         self._activity, self._criteria, self._miner = activity, criteria, miner
@@ -54,6 +55,7 @@ class MinedTrack:
         self.stretches = self._merge_runs()
 
     def _find_runs(self, source: str) -> list[tuple[int, int]]:
+        """Return the source's silent runs as (start, stop) in samples."""
         activity, criteria = self._activity, self._criteria
         if activity.overlaps:
             return []
@@ -67,18 +69,19 @@ class MinedTrack:
         return [(a, b) for a, b in spans if b - a >= to_samples(criteria.excerpt_s)]
 
     def _merge_runs(self) -> list[Stretch]:
-        """Where several sources rest at once, their runs share one file."""
+        """Join overlapping runs into stretches, so that sources that rest at once share a file."""
         spans: list[list[int]] = []
         for start, stop in sorted(run for runs in self._runs.values() for run in runs):
             if spans and start <= spans[-1][1]:
                 spans[-1][1] = max(spans[-1][1], stop)
             else:
                 spans.append([start, stop])
-        peak, track_id = self._activity.peak, self._activity.track_id
-        return [Stretch(track_id, a, b, 1 / float(peak[_hops(a, b)].max())) for a, b in spans]
+        peaks = (self._activity.peak[int(a / _HOP) : math.ceil(b / _HOP)].max() for a, b in spans)
+        each = zip(spans, peaks, strict=True)
+        return [Stretch(self._activity.track_id, a, b, 1 / float(peak)) for (a, b), peak in each]
 
     def rows(self, source: str, track: Track) -> tuple[pa.Table, pa.Table] | None:
-        """The source's rows of `runs` and of `excerpts`, if it has any."""
+        """Return the source's rows of `runs` and of `excerpts`, if it has any."""
         if not (runs := self._runs[source]):
             return None
         length, stride = to_samples(self._criteria.excerpt_s), to_samples(self._criteria.stride_s)
@@ -126,15 +129,11 @@ _texts = partial(pa.array, type=pa.string())
 
 
 def _over_spans(operation: np.ufunc, series: Series, starts: Series, stops: Series) -> Series:
-    """Reduce each `series[start:stop]`. The spans may overlap."""
+    """Reduce each `series[start:stop]` with `operation`. The spans may overlap."""
     edges = np.stack([starts, stops], axis=1).clip(0, len(series)).astype(np.intp)
     return operation.reduceat(np.append(series, 0), edges.ravel())[::2]
 
 
 def _means(series: Series, starts: Series, stops: Series) -> Series:
+    """Average each `series[start:stop]`."""
     return _over_spans(np.add, series, starts, stops) / (np.minimum(stops, len(series)) - starts)
-
-
-def _hops(start: int, stop: int) -> slice:
-    """The hops that hold any of these samples."""
-    return slice(int(start / _HOP), math.ceil(stop / _HOP))
