@@ -31,12 +31,11 @@ def add_scratch_and_settings(result: argparse.ArgumentParser) -> None:
 
 def settings_of(preset: str, assignments: Iterable[str]) -> "Settings":
     from tacet_demucs.flows.config.layers import Choices
-    from tacet_demucs.flows.config.settings import LATEST_REVISION
     from tacet_demucs.flows.config.settings_input import nested, parse_assignment
     from tacet_demucs.flows.config.trees import merged
 
     user = reduce(merged, (nested(*parse_assignment(each)) for each in assignments), {})
-    return Choices(preset, user.pop("preset_revision", LATEST_REVISION), user).settings
+    return Choices(preset, user).settings
 
 
 def best_time_s(work: Callable[[], object], repeats: int = 3) -> float:

@@ -1,4 +1,4 @@
-"""Where the music is."""
+"""The settings that say where the music is."""
 
 import re
 from contextlib import suppress
@@ -30,7 +30,7 @@ class DataSettings(SettingsGroup):
     exclude: tuple[str, ...] = ()
     """Globs of the files and folders to leave out of every collection, such as `*/Podcasts`."""
     zip_code_page: str = ""
-    """Of the names in a zip that are not UTF-8, such as `cp932`; empty to guess it."""
+    """The code page of the names in a zip, such as `cp932`; empty for UTF-8."""
     snapshot: str = ""
     """A snapshot to train on, in place of this workspace's catalog; empty for none."""
     detector: str = ""
@@ -39,6 +39,7 @@ class DataSettings(SettingsGroup):
     @field_validator("sources")
     @classmethod
     def _distinct_names(cls, sources: tuple[str, ...]) -> tuple[str, ...]:
+        """Put the sources in lower case, and refuse those that cannot name a file or a column."""
         sources = tuple(name.lower() for name in sources)
         if len(sources) < 2 or len(set(sources)) < len(sources):
             raise ValueError("it needs two or more distinct names")
@@ -50,12 +51,8 @@ class DataSettings(SettingsGroup):
     @field_validator("zip_code_page")
     @classmethod
     def _known_code_page(cls, name: str) -> str:
+        """Refuse a code page that Python lacks, or that does not hold ASCII."""
         with suppress(LookupError, UnicodeError):
             if b"name".decode(name or "ascii") == "name":
                 return name
         raise ValueError("give a code page, such as cp932, gbk, cp949 or cp866")
-
-    @field_validator("unlabeled")
-    @classmethod
-    def _without_dropped(cls, folders: dict[str, str]) -> dict[str, str]:
-        return {name: folder for name, folder in folders.items() if folder}

@@ -1,12 +1,11 @@
 """Settings of the separator's training and evaluation. The defaults are the paper's."""
 
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
 from datasets_catalog.base.settings_group import SettingsGroup
 from separator.models.settings import DistanceName, LossSettings, ModelSettings
-from tacet_training.old_keys import dropping
 from tacet_training.settings import LoopSettings
 
 
@@ -33,6 +32,8 @@ class AugmentationSettings(SettingsGroup):
     """Flip a source's channels together, and shift alike the sources that were played together."""
     pitch_semitones: float = Field(0.0, ge=0, le=12)
     """Each source is played faster or slower, by up to this change of pitch."""
+    pseudo_pitch_semitones: Annotated[float, Field(ge=0, le=12)] | Literal["same"] = "same"
+    """`pitch_semitones` for a teacher's stems. A wider range gives a collection more voices."""
     tempo: float = Field(0.0, ge=0, le=1)
     """Its tempo also changes by a factor of up to one plus this, at the same pitch."""
     pitch_probability: float = Field(1.0, ge=0, le=1)
@@ -41,10 +42,12 @@ class AugmentationSettings(SettingsGroup):
     """The standard deviation of a random smooth equaliser on each source."""
     width_db: float = Field(0.0, ge=0, le=40)
     """Each source's side changes by up to this; half are panned, and a few made mono. 0 is off."""
-    _old = dropping("audible_source", "pseudo_pitch_semitones", "mono_probability")  # TEMP
-    pseudo_pitch_semitones: str = "same"  # TEMP
-    audible_source: ClassVar = "vocals"  # TEMP
-    taught_semitones: ClassVar = 0  # TEMP
+
+    @property
+    def taught_semitones(self) -> float:
+        """The widest change of pitch for a teacher's stems."""
+        own = self.pseudo_pitch_semitones
+        return self.pitch_semitones if own == "same" else own
 
 
 class StudentSettings(SettingsGroup):
@@ -52,13 +55,6 @@ class StudentSettings(SettingsGroup):
 
     min_confidence: float = Field(0.0, ge=0, le=1)
     """Nothing is drawn from a segment with less confidence than this."""
-    _old = dropping(
-        "intact_probability",
-        "source_probability",
-        "rest_probability",
-        "confidence_exponent",
-        "drop_share",
-    )  # TEMP
     segments: str = ""
     """A Parquet file of the segments to learn from; empty for all."""
 
@@ -80,9 +76,6 @@ class RemixSettings(SettingsGroup):
     """Seconds of each excerpt that are used, from a random place in it."""
     augment: bool = False
     """Change the excerpt and the source as `separator.augment` changes a source."""
-    _old = dropping("gain_db", "teacher")  # TEMP
-    teacher: ClassVar = "none"  # TEMP
-    gain_db: ClassVar = 0.0  # TEMP
     track_cap_s: float = Field(0.0, ge=0)
     """A track is drawn as if it had at most this much silence of a source; 0 is no cap."""
     collections: dict[str, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
@@ -106,7 +99,6 @@ class SeparatorSettings(LoopSettings, ModelSettings):
     """The YAML of `init`, if that is a checkpoint of Music-Source-Separation-Training."""
     trust_class: str = ""
     """The one `package.module:Class`, besides `model`, that may be imported for `init`."""
-    _old = dropping("micro_batch_by_model", "muon_rate", "average_debiased", "decay_factor")  # TEMP
     add_stem_set: bool = False
     """Train on the stem set too: the paper's "+ 100 labelled"."""
     loss: LossSettings = LossSettings()

@@ -1,11 +1,10 @@
 """Settings of the detector and its training. The defaults are the paper's."""
 
-from typing import ClassVar, Literal
+from typing import Literal
 
 from pydantic import Field
 
 from datasets_catalog.base.settings_group import SettingsGroup
-from tacet_training.old_keys import dropping
 from tacet_training.settings import LoopSettings, TrainingSettings
 
 
@@ -29,11 +28,6 @@ class DetectorSettings(NetworkSettings, TrainingSettings):
     """Make the label a sigmoid of the relative volume, of this width; 0 is the paper's step."""
     augment: bool = False
     """Mute, gate, swap and layer sources across songs, and change their gain, tone and speed."""
-    _old = dropping(  # TEMP
-        *("stride_s", "micro_batch_size", "muon_rate", "muon_factor", "decay_every_epochs"),
-        *("decay_factor", "average_debiased", "keep", "mask_weight"),
-    )
-    decay_every_epochs: ClassVar = 0  # TEMP
 
     @property
     def loop(self) -> LoopSettings:

@@ -13,6 +13,7 @@ import safetensors
 from datasets_catalog.base.errors import FormatError, MissingStageError
 from datasets_catalog.base.files import check_format, replacing
 from datasets_catalog.base.workspace import MODEL_FILE
+from datasets_catalog.migrations import model_description
 
 if TYPE_CHECKING:  # Reading a description needs no torch.
     from torch import Tensor
@@ -70,7 +71,7 @@ def read_description(path: Path, kind: str) -> dict[str, Any]:
     check_format(path, description.get("format_version"), FORMAT_VERSION)
     if description["kind"] != kind:
         raise FormatError(f"{path} holds a {description['kind']}, and a {kind} is needed here.")
-    return description
+    return model_description(description)
 
 
 def load_weights(path: Path, kind: str) -> tuple[dict[str, "Tensor"], dict[str, Any]]:

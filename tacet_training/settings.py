@@ -1,7 +1,7 @@
 """Settings of the training loop, and of the hardware that it runs on."""
 
 import re
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
@@ -36,7 +36,6 @@ class TrainingSettings(SettingsGroup):
     """How many times to validate, evenly spaced; 0 is after each epoch."""
     seed: int = Field(0, ge=0, lt=2**32)
     """Decides the initial weights and every random draw."""
-    muon_rate: ClassVar = 0  # TEMP
 
 
 class LoopSettings(TrainingSettings):

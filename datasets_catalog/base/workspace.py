@@ -24,14 +24,18 @@ SEGMENTS_FILE = "segments.parquet"
 
 @dataclass(frozen=True)
 class Workspace:
+    """The folder that holds a project's settings and results, with its locks and stage records."""
+
     root: Path
 
     @property
     def settings_path(self) -> Path:
+        """The file of the preset's name and the user's settings."""
         return self.root / "tacet.toml"
 
     @property
     def detector(self) -> Path:
+        """The detector's model, checkpoints and thresholds."""
         return self.root / "detector"
 
     @property
@@ -41,6 +45,7 @@ class Workspace:
 
     @property
     def pseudo_stems(self) -> Path:
+        """A teacher's estimates of each track."""
         return self.root / "pseudo-stems"
 
     @property
@@ -50,26 +55,32 @@ class Workspace:
 
     @property
     def rounds(self) -> Path:
+        """Every model that a run has had, with its scores."""
         return self.root / "rounds"
 
     @property
     def catalog(self) -> Path:
+        """The Parquet tables."""
         return self.root / "catalog"
 
     @property
     def audio(self) -> Path:
+        """The audio of the mined stretches."""
         return self.root / AUDIO_FOLDER
 
     @property
     def separators(self) -> Path:
+        """A folder for each run, with its model."""
         return self.root / "separators"
 
     @property
     def scores(self) -> Path:
+        """Each run's scores on the test songs."""
         return self.root / "scores"
 
     @property
     def report(self) -> Path:
+        """The HTML report."""
         return self.root / "report"
 
     @property
@@ -96,19 +107,20 @@ class Workspace:
             lock.release()
 
     def publishing(self) -> AbstractContextManager[None]:
-        """The brief lock under which the catalog's tables are replaced or copied as one state."""
+        """Take the brief lock under which the catalog's tables are replaced or copied together."""
         return self.writing("catalog", wait=True)
 
     def record_path(self, stage: str) -> Path:
+        """Return the file of a stage's record."""
         return self.root / "stages" / f"{stage}.json"
 
     def record(self, stage: str) -> dict[str, Any] | None:
-        """What `stage` last ran on and what came of it, if it has run."""
+        """Return the inputs that `stage` last ran on and its result, or None if it has not run."""
         path = self.record_path(stage)
         return read_record(path, FORMAT_VERSION) if path.exists() else None
 
     def save_record(self, stage: str, record: dict[str, Any] | None) -> None:
-        """None says that it has not run."""
+        """Write a stage's record, or delete it if `record` is None."""
         if record is None:
             self.record_path(stage).unlink(missing_ok=True)
         else:

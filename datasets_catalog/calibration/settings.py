@@ -14,19 +14,11 @@ class CalibrationSettings(SettingsGroup):
     """The share of accepted windows in which the source must really be silent."""
     silence_db: float = Field(-20.0, lt=0)
     """At or below this relative volume a source counts as really silent."""
-    count: Literal["windows", "runs"] = "windows"
-    """Count every window above the threshold, or only those in runs long enough to be mined."""
     rule: Literal["paper", "safe"] = "paper"
     """`safe` counts only silent runs, and wants the precision with any one song left out."""
     min_songs: int = Field(2, ge=1)
     """Under the safe rule, songs that must each give 2 s of accepted silence."""
-    min_seconds: float = Field(20.0, ge=0)
-    """Under the safe rule, the least accepted silence in all."""
     min_threshold: Probability = 0.5
     """Under the safe rule, a detector's lowest threshold, however well a lower one did here."""
     muted_stems: bool = False
     """Also hear each song with a stem muted, which shows how much silence a miner finds."""
-    add_validation_songs: bool = False
-    """Calibrate on the validation songs as well as on the stem set or the weak labels."""
-    borrowed_detector: bool = False
-    """Calibrate another workspace's detector again, if this one has a stem set or weak labels."""

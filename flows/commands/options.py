@@ -14,29 +14,21 @@ if TYPE_CHECKING:
     from ..config.request import Request
 
 
-def _option(name: str, metavar: str, help: str, panel: str, **more: Any) -> Any:
-    return typer.Option(name, metavar=metavar, help=help, rich_help_panel=panel, **more)
-
-
 def _data(name: str, metavar: str, help: str) -> Any:
-    return _option(name, metavar, help, "Data (remembered)")
+    """Declare an option that names an input."""
+    return typer.Option(name, metavar=metavar, help=help, rich_help_panel="Data (remembered)")
 
 
 def _setting(name: str, metavar: str, help: str) -> Any:
-    return _option(name, metavar, help, "Settings (remembered)")
+    """Declare an option that changes settings."""
+    return typer.Option(name, metavar=metavar, help=help, rich_help_panel="Settings (remembered)")
 
 
 WorkspaceArgument = Annotated[
     Path, typer.Argument(metavar="WORKSPACE", help="The folder for settings and all results.")
 ]
-PresetName = Annotated[
-    str | None,
-    _setting(
-        "--preset",
-        "NAME",
-        "paper, paper-small, gpu, cpu or demo. The default is gpu with a GPU, and else cpu.",
-    ),
-]
+_PRESETS = "paper, paper-small, gpu, cpu or demo. The default is gpu with a GPU, and else cpu."
+PresetName = Annotated[str | None, _setting("--preset", "NAME", _PRESETS)]
 ConfigFile = Annotated[Path | None, _setting("--config", "FILE.toml", "A file of settings.")]
 Assignments = Annotated[
     list[str] | None, _setting("--set", "KEY=VALUE", "Choose one setting. Repeatable.")
@@ -53,6 +45,8 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON."
 
 @dataclass
 class StageOptions:
+    """The options that the commands of all stages share."""
+
     workspace: WorkspaceArgument
     musdb: Annotated[
         Path | None, _data("--musdb", "DIR", "Labelled songs: MUSDB18 or MUSDB18-HQ.")
@@ -110,18 +104,12 @@ class StageOptions:
     cluster: Annotated[
         str | None,
         _setting(
-            "--cluster",
-            "tcp://HOST:PORT",
-            "Mine and label on this Dask cluster. Give '' for this machine.",
+            "--cluster", "tcp://HOST:PORT", "Mine and label on this Dask cluster; '' is none."
         ),
     ] = None
     name: Annotated[
         str | None,
-        typer.Option(
-            "--name",
-            metavar="NAME",
-            help="With train: train only this run. A new name gets its own `separator` settings.",
-        ),
+        typer.Option("--name", metavar="NAME", help="With train: train only this run."),
     ] = None
     retry_failed: Annotated[
         bool, typer.Option("--retry-failed", help="Try the files that failed again.")
@@ -131,7 +119,7 @@ class StageOptions:
     ] = False
 
     def _models(self) -> dict[str, Any]:
-        """--model-config goes with the MODEL that is a file, and --trust-class with every one."""
+        """Return the settings that the MODEL options give. The YAML goes with the one file."""
         keys = {
             ("miner.model", "miner.config", "miner.trust_class"): self.miner or None,
             ("teacher.model", "teacher.config", "teacher.trust_class"): self.teacher,
@@ -157,10 +145,9 @@ class StageOptions:
         return overrides
 
     def request(self) -> "Request":
-        """What these options change of the settings."""
-        from ..config.configuration import open_workspace
-        from ..config.request import Request
-        from ..config.settings_input import parse_assignment
+        """Return what these options change of the settings."""
+        from ..config.keys import parse_assignment
+        from ..config.request import Request, open_workspace
 
         given = {
             "data.musdb": self.musdb,

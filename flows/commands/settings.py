@@ -1,10 +1,17 @@
 """`tacet settings`."""
 
-from typing import Annotated
+import json
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from datasets_catalog.base.errors import UsageError
+
 from .options import AsJson, Assignments, ConfigFile, PresetName, Unset, WorkspaceArgument
+
+if TYPE_CHECKING:
+    from ..config.choices import Choices
 
 
 def settings(
@@ -23,24 +30,78 @@ def settings(
     as_json: AsJson = False,
 ) -> None:
     """Show each setting's value, and whether the preset, the model's recipe or you decided it."""
-    from ..config.configuration import checked, open_workspace
-    from ..config.keys import is_known, path_of, setting_of
-    from ..config.remembering import remembering
-    from ..config.request import Request
-    from ..config.settings_input import parse_assignment
-    from ..config.store import read_choices
-    from ..experiments.origins import origins
-    from ..report.settings import settings_json, settings_text
+    from ..config.choices import Choices
+    from ..config.keys import parse_assignment
+    from ..config.project import checked, store
+    from ..config.request import Request, open_workspace
 
-    opened, text_of = open_workspace(workspace), settings_json if as_json else settings_text
     overrides = dict(map(parse_assignment, assignments or []))
-    if not (preset or config or overrides):  # so a mistyped workspace or run is not created
-        found = origins(opened, read_choices(opened), keys or [], run)
-        if not unset:
-            return print(text_of(found))
-    request = Request(opened, preset, config, overrides, unset=unset or [], run=run)
-    typed = map(path_of, [*overrides, *request.unset])
-    keys = keys or [".".join(setting_of(path)) for path in typed if is_known(path)]
-    found = origins(opened, checked(request), keys, run)
-    with remembering(opened, request):
-        print(text_of(found))
+    request = Request(open_workspace(workspace), preset, config, overrides, (), unset or [], run)
+    if not (preset or config or overrides):  # so that a mistyped workspace or run is not created
+        rows = list(_rows(Choices.read(request.workspace), keys or [], run))
+    if preset or config or overrides or unset:
+        choices = checked(request)
+        rows = list(_rows(choices, keys or [*overrides, *request.unset], run))
+        store(request, choices)
+    if as_json:
+        return print(
+            json.dumps({key: {"value": v, "from": by} for key, v, by, _ in rows}, indent=2)
+        )
+    toml = [
+        f"{k} = {json.dumps(v, ensure_ascii=False, separators=(', ', ' = '))}" for k, v, *_ in rows
+    ]
+    width = max((len(line) for line in toml if len(line) <= 64), default=0)
+    for line, (*_, layer, note) in zip(toml, rows, strict=True):
+        print(f"{line:<{width}}  # {layer}{note}")
+
+
+def _rows(
+    choices: "Choices", keys: Sequence[str], name: str | None
+) -> Iterator[tuple[str, Any, str, str]]:
+    """Yield the key, value, deciding layer and a remark for each setting that `keys` ask for."""
+    from datasets_catalog.base.settings_group import value_at
+    from datasets_catalog.base.workspace import Workspace
+
+    from ..config.choices import SEPARATOR, STUDENT_TABLE
+    from ..config.keys import fields, known_path, path_of, settings_in, split_owner
+    from ..config.project import Project
+    from ..config.settings import CONTROL, STUDENT
+    from ..experiments.runs import planned_run
+
+    settings = choices.settings
+    values = settings.model_dump(mode="json")
+    values["with_teacher"] = settings.student_separator.model_dump(mode="json")
+    table, of_run = SEPARATOR, {}
+    if name:  # a further seed and a control have the choices of the run that they serve
+        run = planned_run(Project(Workspace(choices.root), settings), name)
+        of_run = {"separator": run.settings.model_dump(mode="json")}
+        if (served := name.partition("@")[0].rpartition("~")[2]) in settings.named:
+            table = ("named", served)
+        elif served in (STUDENT, CONTROL):
+            table = STUDENT_TABLE
+    every = [path_of(key) for key in fields() if key not in ("named", "with_teacher")]
+    every += [
+        path for path in settings_in(choices.user) if split_owner(path)[0] and (keys or not name)
+    ]
+    layers = choices.layers
+    for asked in map(known_path, keys) if keys else [()]:
+        paths = [path for path in every if path[: len(asked)] == asked[: len(path)]]
+        for path in paths or [asked] * (split_owner(asked)[1] != SEPARATOR):
+            stored = (*table, *path[1:]) if path[:1] == SEPARATOR else path
+            if (value := value_at(values, stored)) is None:
+                raise UsageError(f"{'.'.join(path)} has no value in this workspace.")
+            if (own := value_at(of_run, path)) not in (None, value):
+                yield (
+                    ".".join(path),
+                    own,
+                    "recipe",
+                    f": fixed for {name}, which learns from {run.data}",
+                )
+                continue
+            owner, key = split_owner(stored)
+            given = [
+                by
+                for by, tree in layers(owner or SEPARATOR).items()
+                if value_at(tree, key) is not None
+            ]
+            yield ".".join(path), value, given[-1] if given else "preset", ""

@@ -1,148 +1,177 @@
-"""Open each input that the settings newly name, so that a wrong one is never remembered."""
+"""Check a command's options before they are stored, so that a wrong one is never remembered."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+import logging
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from datasets_catalog.base.errors import DataError, UsageError, did_you_mean
-from datasets_catalog.base.units import SAMPLE_RATE, Audio
+from datasets_catalog.base.settings_group import KeyPath, differences
+from datasets_catalog.base.units import SAMPLE_RATE
 from datasets_catalog.base.workspace import MODEL_FILE, Workspace
+from datasets_catalog.catalog.reader import read_saved_excerpts, read_saved_segments
 from datasets_catalog.catalog.snapshot_record import is_snapshot, read_snapshot_record
 from datasets_catalog.ingest.miner import ADDED_MINERS
 from datasets_catalog.ingest.thresholds import THRESHOLDS_FILE, Thresholds
 from datasets_catalog.labelled.musdb_layout import find_partial_songs, find_splits
 from datasets_catalog.labelled.stem_sets import assign_stems
 from datasets_catalog.labelled.weak_labels import read_weak_labels
-from datasets_catalog.unlabeled.kinds import open_collection, scheme_of
+from datasets_catalog.unlabeled.scan import open_collection, scheme_of
 from separator.loading.reference import ModelReference, open_model
+from separator.models.settings import ARCHITECTURES, ModelSettings
 from separator.teaching.settings import BOTH, DETECTOR, SEPARATOR
 from tacet_training.model_files import read_description
 from tacet_training.settings import ComputeSettings
 
-from .miners import miner_config
-from .paths import OWN_MODELS, detector_folder, model_reference
-from .settings import Settings
+from .choices import Choices
+from .keys import settings_in, shared_key, split_owner
+from .miners import OWN_MODELS, detector_folder, detector_mines, miner_config, model_reference
+from .settings import CONTROL, STUDENT, Settings
 
-_Check = Callable[[], object]
+log = logging.getLogger(__name__)
 
-
-def check_inputs(
-    workspace: Workspace, settings: Settings, known: Settings, load_models: bool
-) -> None:
-    """What `known` names is not checked again: this command may not need that disk."""
-    checked = {what for what, _ in _checks(workspace, known, load_models)}
-    for what, check in _checks(workspace, settings, load_models):
-        if what not in checked:
-            checked.add(what)
-            check()
+_NOISE = np.random.default_rng(0).normal(0, 0.1, (2, SAMPLE_RATE)).astype(np.float32)
 
 
-def _checks(
-    workspace: Workspace, settings: Settings, load: bool
-) -> Iterator[tuple[object, _Check]]:
-    """Each input, as something that is equal while it stays the same, with its check."""
-    data, root = settings.data, workspace.root
-    separators = (settings.separator, settings.student_separator, *settings.named.values())
-    overrides = root / data.stem_overrides if data.stem_overrides else None
-    readers: list[tuple[str, str, Callable[[Path], object]]] = [
-        ("data.musdb", data.musdb, lambda p: find_splits(p, data.sources, data.validation_songs)),
-        ("data.stem_overrides", data.stem_overrides, Path.stat),
-        ("data.stems", data.stems, lambda path: _check_stems(path, data.sources, overrides)),
-        ("data.weak_labels", data.weak_labels, lambda p: read_weak_labels(p, data.sources)),
-        ("data.detector", data.detector, lambda _: _check_detector(workspace, data.detector, load)),
-        ("data.test_songs", data.test_songs, lambda p: find_partial_songs(p, data.sources)),
-        ("data.snapshot", data.snapshot, _check_snapshot),
-        *(("separator.student.segments", s.student.segments, _check_segments) for s in separators),
-        *(("separator.remix.excerpts", s.remix.excerpts, _check_excerpts) for s in separators),
+def check_choices(new: Choices, old: Choices | None, run: str | None, load_models: bool) -> None:
+    """Refuse a wrong input, model or device that `new` names, and warn of what has no effect.
+
+    What `old` names already is not checked again, since this command may not need that disk.
+    """
+    root, settings, before = new.root, new.settings, old.user if old else {}
+    known = old.settings if old else Settings()
+    for key, stored in sorted(_paths(settings) - _paths(known)):
+        _check_input(root, settings, key, stored, load_models)
+    for model in _separators(root, settings) - _separators(root, known):
+        _check_separator(model, load_models)
+    if (kind := settings.miner.kind) not in (
+        known.miner.kind,
+        DETECTOR,
+        SEPARATOR,
+        BOTH,
+    ) and not ADDED_MINERS.get(kind):
+        raise UsageError(
+            f"There is no miner {kind!r}: use {DETECTOR}, {SEPARATOR} or {BOTH}, or install or "
+            f"register that one.{did_you_mean(kind, (DETECTOR, SEPARATOR))}"
+        )
+    if _devices(settings.compute) != _devices(known.compute):
+        from tacet_training.devices import choose_device  # torch
+
+        for name in _devices(settings.compute):
+            choose_device(name)
+    changed = differences(new.user, before)
+    for path in settings_in(changed):
+        if reason := why_idle(settings, path):
+            log.warning("%s has no effect: %s.", ".".join(path), reason)
+    if run and run not in settings.named and before and "separator" in changed:
+        log.warning(
+            "The built-in runs share their settings, so this changes not only %s. For one run "
+            "alone, choose a new name. For the student and its control, set with_teacher.KEY.",
+            run,
+        )
+    if run in (STUDENT, CONTROL) and run in settings.named.keys() - known.named.keys():
+        log.warning("There is no --teacher, so %r is only the name of a run of your own.", run)
+
+
+def why_idle(settings: Settings, path: KeyPath) -> str | None:
+    """Return why a setting has no effect beside the others, or None if no reason is known."""
+    owner, key = split_owner(path)[0], f"{shared_key(path)}."
+    run = (
+        settings.named[owner[1]]
+        if owner[1:]
+        else settings.student_separator
+        if owner
+        else settings.separator
+    )
+    has_student = settings.teacher.model or settings.data.snapshot
+    others = {*ARCHITECTURES, "custom"} - {
+        run.section_of(run.model),
+        settings.student_separator.model,
+    }
+    shape = ModelSettings.model_fields.keys() - ({"model"} if run.is_custom else set())
+    trains_detector = detector_mines(settings) and not settings.data.detector
+    rules: list[tuple[object, Iterable[str], str]] = [
+        (owner == ("with_teacher",) and not has_student, ["separator"], "no --teacher is given"),
+        (not has_student, ["separator.student"], "no --teacher is given"),
+        (run.init, [f"separator.{name}" for name in shape], "`init` brings its own architecture"),
+        (True, [f"separator.{name}" for name in others], f"the model is {run.model}"),
+        (run.steps, ["separator.epochs"], "steps is not 0, and decides the length of training"),
+        (run.schedule != "step", ["separator.decay_every_epochs"], "the schedule is not `step`"),
+        (not trains_detector, ["detector"], "this workspace does not mine with its own detector"),
+        (settings.detector.steps, ["detector.epochs"], "detector.steps is not 0"),
+        (settings.miner.model or settings.data.detector, ["miner.kind"], "a miner is named"),
     ]
-    for key, stored, read in readers:
-        if stored:
-            yield (key, stored), partial(_check_path, workspace, key, stored, read)
-    for stored in data.unlabeled.values():
-        yield (
-            ("data.unlabeled", stored),
-            partial(_check_collection, workspace, stored, data.zip_code_page),
-        )
-    miner, teacher = settings.miner, settings.teacher
-    choices = [(name, miner_config(root, miner, name), miner.trust_class) for name in miner.models]
-    choices += [(teacher.model, teacher.config, teacher.trust_class)]
-    choices += [(s.init, s.init_config, s.trusted_class) for s in separators]
-    for choice in choices:
-        if choice[0] not in ("", *OWN_MODELS):
-            yield choice, partial(_check_separator, model_reference(workspace, *choice), load)
-    yield ("miner.kind", settings.miner.kind), partial(_check_miner_kind, settings.miner.kind)
-    compute = settings.compute
-    yield (compute.device, compute.devices, compute.cluster), partial(_check_devices, compute)
+    found = (why for holds, keys, why in rules for k in keys if holds and key.startswith(f"{k}."))
+    return next(found, None)
 
 
-def _check_devices(compute: ComputeSettings) -> None:
-    """Refuse a device that this machine lacks. A cluster's workers check their own."""
-    if compute.cluster or compute.device == "cpu":
-        return
-    from tacet_training.devices import choose_device  # torch
-
-    choose_device(compute.device)
-    if compute.cards not in ((), (0,)):
-        choose_device(f"cuda:{max(compute.cards)}")
-
-
-def _check_separator(model: ModelReference, load: bool) -> None:
-    """Find a separator, and try it on noise. A published one is downloaded only when it is used."""
-    model.identity()
-    if load and (model.is_path or model.is_class):
-        from separator.inference.separator import Separator  # torch
-
-        try:
-            Separator(open_model(model), device="cpu").separate(_noise(2), SAMPLE_RATE)
-        except DataError as error:
-            raise DataError(f"{model.name} cannot be used: {error}") from error
+def _paths(settings: Settings) -> set[tuple[str, str]]:
+    """Return the key and the stored path of each input file or folder that the settings name."""
+    names = (
+        "musdb",
+        "stems",
+        "stem_overrides",
+        "weak_labels",
+        "detector",
+        "test_songs",
+        "snapshot",
+    )
+    found = {(f"data.{name}", getattr(settings.data, name)) for name in names}
+    found |= {("data.unlabeled", stored) for stored in settings.data.unlabeled.values()}
+    found |= {("separator.remix.excerpts", run.remix.excerpts) for run in settings.runs}
+    found |= {("separator.student.segments", run.student.segments) for run in settings.runs}
+    return {(key, stored) for key, stored in found if stored}
 
 
-def _noise(n_channels: int) -> Audio:
-    """One second of noise to try a model on."""
-    return np.random.default_rng(0).normal(0, 0.1, (n_channels, SAMPLE_RATE)).astype(np.float32)
-
-
-def _check_path(
-    workspace: Workspace, key: str, stored: str, read: Callable[[Path], object]
-) -> None:
-    path = workspace.root / stored
-    if not path.exists():
+def _check_input(root: Path, settings: Settings, key: str, stored: str, load: bool) -> None:
+    """Open one input as its stage would, and raise if it is not what `key` wants."""
+    data, path = settings.data, root / stored
+    if not (path.exists() or (key == "data.unlabeled" and scheme_of(stored))):
         raise DataError(f"{path} does not exist: check the path given for {key}.")
-    read(path)
-    if key in ("data.musdb", "data.stems", "data.unlabeled") and workspace.root.is_relative_to(
-        path
-    ):
+    if key in ("data.musdb", "data.stems", "data.unlabeled") and root.is_relative_to(path):
         raise UsageError(f"The workspace cannot be inside {path}: inputs are never written to.")
+    match key:
+        case "data.musdb":
+            find_splits(path, data.sources, data.validation_songs)
+        case "data.test_songs":
+            find_partial_songs(path, data.sources)
+        case "data.weak_labels":
+            read_weak_labels(path, data.sources)
+        case "data.stems":
+            overrides = root / data.stem_overrides if data.stem_overrides else None
+            if not any(stem.source for stem in assign_stems(path, data.sources, overrides)):
+                raise DataError(f"No file of {path} is a stem of a song: `tacet stems` says why.")
+        case "data.unlabeled":
+            _check_collection(root, stored, data.zip_code_page)
+        case "data.detector":
+            _check_detector(detector_folder(Workspace(root), stored), load)
+        case "data.snapshot":
+            if not is_snapshot(path):
+                raise DataError(
+                    f"{path} is not a snapshot: `tacet export --layout snapshot` makes one."
+                )
+            read_snapshot_record(path)
+        case "separator.remix.excerpts":
+            read_saved_excerpts(path)
+        case "separator.student.segments":
+            read_saved_segments(path)
 
 
-def _check_collection(workspace: Workspace, stored: str, zip_code_page: str) -> None:
-    def read(_: object = None) -> None:
-        try:
-            if any(open_collection(stored, workspace.root, zip_code_page).files()):
-                return
-        except OSError as error:
-            raise DataError(f"Cannot list {stored}: {error.strerror or error}.") from error
-        raise DataError(
-            f"{stored} has no audio file: a collection is a folder of mp3, m4a, FLAC, Ogg, Opus, "
-            "WAV, AIFF or the like, at any depth; or a zip, a list or a bucket of them."
-        )
-
-    if scheme_of(stored):
-        read()
-    else:
-        _check_path(workspace, "data.unlabeled", stored, read)
+def _check_collection(root: Path, stored: str, zip_code_page: str) -> None:
+    """Refuse a collection that cannot be listed, or that holds no audio file."""
+    try:
+        if not any(open_collection(stored, root, zip_code_page).files()):
+            raise DataError(
+                f"{stored} has no audio file: a collection is a folder of mp3, m4a, FLAC, Ogg, "
+                "Opus, WAV, AIFF or the like, at any depth; or a zip, a list or a bucket of them."
+            )
+    except OSError as error:
+        raise DataError(f"Cannot list {stored}: {error.strerror or error}.") from error
 
 
-def _check_stems(folder: Path, sources: tuple[str, ...], overrides: Path | None) -> None:
-    if not any(stem.source for stem in assign_stems(folder, sources, overrides)):
-        raise DataError(f"No file of {folder} is a stem of a song: `tacet stems` says why.")
-
-
-def _check_detector(workspace: Workspace, stored: str, load: bool) -> None:
-    folder = detector_folder(workspace, stored)
+def _check_detector(folder: Path, load: bool) -> None:
+    """Read another workspace's detector and thresholds. With `load`, also try it on noise."""
     if not (folder / MODEL_FILE).exists():
         raise DataError(
             f"There is no detector at {folder}: name a workspace that has trained one, or mine "
@@ -154,33 +183,37 @@ def _check_detector(workspace: Workspace, stored: str, load: bool) -> None:
     if load:
         from silence_detector.detector import Detector  # torch
 
-        if not np.isfinite(Detector.load(folder).probabilities([_noise(1)[0]])).all():
+        if not np.isfinite(Detector.load(folder).probabilities([_NOISE[0]])).all():
             raise DataError(f"The detector at {folder} gives values that are not finite.")
 
 
-def _check_excerpts(path: Path) -> None:
-    from datasets_catalog.catalog.reader import read_saved_excerpts  # pandas
-
-    read_saved_excerpts(path)
-
-
-def _check_segments(path: Path) -> None:
-    from datasets_catalog.catalog.reader import read_saved_segments  # pandas
-
-    read_saved_segments(path)
+def _separators(root: Path, settings: Settings) -> set[ModelReference]:
+    """Return the separators that the settings name as a miner, a teacher or a run's start."""
+    miner, teacher = settings.miner, settings.teacher
+    named = [(name, miner_config(root, miner, name), miner.trust_class) for name in miner.models]
+    named += [(teacher.model, teacher.config, teacher.trust_class)]
+    named += [(run.init, run.init_config, run.trusted_class) for run in settings.runs]
+    return {model_reference(root, *each) for each in named if each[0] not in ("", *OWN_MODELS)}
 
 
-def _check_snapshot(path: Path) -> None:
-    if not is_snapshot(path):
-        raise DataError(
-            f"{path} is not a snapshot: make one with `tacet export WORKSPACE --layout snapshot`."
-        )
-    read_snapshot_record(path)
+def _check_separator(model: ModelReference, load: bool) -> None:
+    """Find a separator. With `load`, also try it on noise, unless it is a published one."""
+    model.identity()
+    if load and (model.is_path or model.is_class):
+        from separator.inference.separator import Separator  # torch
+
+        try:
+            Separator(open_model(model), device="cpu").separate(_NOISE, SAMPLE_RATE)
+        except DataError as error:
+            raise DataError(f"{model.name} cannot be used: {error}") from error
 
 
-def _check_miner_kind(kind: str) -> None:
-    if kind not in (DETECTOR, SEPARATOR, BOTH) and not ADDED_MINERS.get(kind):
-        raise UsageError(
-            f"There is no miner {kind!r}: use {DETECTOR}, {SEPARATOR} or {BOTH}, or install or "
-            f"register that one.{did_you_mean(kind, (DETECTOR, SEPARATOR))}"
-        )
+def _devices(compute: ComputeSettings) -> list[str]:
+    """Return the devices that this machine must have. A cluster's workers check their own."""
+    if compute.cluster or compute.device == "cpu":
+        return []
+    return (
+        [compute.device, f"cuda:{last}"]
+        if (last := max(compute.cards, default=0))
+        else [compute.device]
+    )

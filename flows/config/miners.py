@@ -1,15 +1,25 @@
-"""Which miners a workspace's settings name."""
+"""Which miners the settings choose, and where the models that they name are."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from datasets_catalog.base.errors import TacetError
+from datasets_catalog.base.settings_group import Tree
+from datasets_catalog.base.workspace import Workspace
+from separator.loading.reference import ModelReference
 from separator.teaching.settings import BOTH, DETECTOR, SELF, SEPARATOR, MinerSettings
 
 from .settings import Settings
 
+OWN_MODELS = (SELF, DETECTOR, SEPARATOR)
+"""Words for the workspace's own models, which are never paths."""
+
 
 @dataclass(frozen=True)
 class MinerChoice:
+    """One miner as the settings name it."""
+
     kind: str
     """`detector`, `separator`, or the name of a registered miner."""
     model: str = ""
@@ -19,7 +29,7 @@ class MinerChoice:
 
 
 def miner_choices(settings: Settings) -> list[MinerChoice]:
-    """With no labelled songs to train a miner on, the teacher mines too."""
+    """Return the miners that must agree. With no labelled songs to train one, the teacher mines."""
     miner, data, teacher = settings.miner, settings.data, settings.teacher.model
     is_built_in = miner.kind in (DETECTOR, SEPARATOR, BOTH)
     if miner.model:
@@ -36,29 +46,61 @@ def miner_choices(settings: Settings) -> list[MinerChoice]:
 
 
 def _named(name: str) -> MinerChoice:
+    """Return the miner that one value of --miner means."""
     return MinerChoice(name) if name in (DETECTOR, SEPARATOR) else MinerChoice(SEPARATOR, name)
 
 
 def detector_mines(settings: Settings) -> bool:
-    """Whether a detector is among the miners, be it the workspace's own or a borrowed one."""
+    """Tell whether a detector is among the miners, be it the workspace's own or a borrowed one."""
     return MinerChoice(DETECTOR) in miner_choices(settings)
 
 
 def detector_mines_alone(settings: Settings) -> bool:
+    """Tell whether a detector is the only miner."""
     return miner_choices(settings) == [MinerChoice(DETECTOR)]
 
 
 def keeps_borrowed_thresholds(settings: Settings) -> bool:
-    """Whether another workspace's detector mines alone, and is not calibrated again here."""
+    """Tell whether another workspace's detector mines alone, and is not calibrated again here."""
     data = settings.data
-    has_own_songs = settings.calibration.borrowed_detector and (data.stems or data.weak_labels)
-    return bool(data.detector) and detector_mines_alone(settings) and not has_own_songs
+    return (
+        bool(data.detector)
+        and detector_mines_alone(settings)
+        and not (data.stems or data.weak_labels)
+    )
 
 
 def baseline_mines(settings: Settings) -> bool:
+    """Tell whether the run `baseline` is among the miners."""
     return MinerChoice(SEPARATOR) in miner_choices(settings)
 
 
 def miner_config(root: Path, miner: MinerSettings, name: str) -> str:
-    """Among several miners, the YAML goes with the one that is a checkpoint file."""
+    """Return a miner's YAML, if any. Among several miners, it goes with the checkpoint file."""
     return miner.config if len(miner.models) == 1 or (root / name).is_file() else ""
+
+
+def model_reference(
+    root: Path, name: str, config: str = "", trust_class: str = ""
+) -> ModelReference:
+    """Return the separator that a setting names. A relative path is read from the workspace."""
+    path = str(root / name) if "/" in name or (root / name).exists() else name
+    return ModelReference(path, config and str(root / config), trust_class or None)
+
+
+def architecture_of(root: Path, run: Tree) -> str:
+    """Return the architecture that a `separator` table trains: that of its `init`, if any."""
+    model = str(run.get("model", "demucs"))
+    if run.get("init"):
+        named = run["init"], run.get("init_config", ""), run.get("trust_class") or model
+        with suppress(TacetError):  # the check of the options, or the stage, says what is wrong
+            return model_reference(root, *map(str, named)).architecture() or model
+    return model
+
+
+def detector_folder(workspace: Workspace, stored: str) -> Path:
+    """Return the folder of the detector that `data.detector` names by its workspace or its file."""
+    path = workspace.root / stored
+    if not stored or Workspace(path).detector.is_dir():
+        return Workspace(path).detector
+    return path.parent if path.is_file() else path

@@ -1,4 +1,6 @@
-"""The names of the built-in runs, and of the two rows that bound every table of scores."""
-
-BASELINE, REMIX, STUDENT, CONTROL = "baseline", "remix", "student", "control"
-FLOOR, CEILING = "floor", "ceiling"
+from .settings import BASELINE as BASELINE  # noqa: I001  TEMP
+from .settings import REMIX as REMIX
+from .settings import STUDENT as STUDENT
+from .settings import CONTROL as CONTROL
+from .settings import FLOOR as FLOOR
+from .settings import CEILING as CEILING

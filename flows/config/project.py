@@ -1,12 +1,17 @@
-"""A workspace with its settings, and the songs that those name."""
+"""A workspace with its settings, and the one way to change those.
+
+Options are checked first, then written once, and never taken back. Several commands may start at
+once, as in a sweep: each changes the file under a lock, and keeps the settings that it began with.
+"""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from datasets_catalog.base.errors import MissingStageError, UsageError
 from datasets_catalog.base.workspace import HELD_OUT_FILE, Workspace
@@ -16,15 +21,14 @@ from datasets_catalog.labelled.songs import Song
 from datasets_catalog.labelled.stem_sets import find_stem_songs
 from datasets_catalog.labelled.weak_labels import read_weak_labels
 from datasets_catalog.unlabeled.collection import Collection
-from datasets_catalog.unlabeled.kinds import open_collection
-from datasets_catalog.unlabeled.scan import Listing, scan
+from datasets_catalog.unlabeled.scan import Listing, open_collection, scan
 from separator.loading.reference import ModelReference
 from separator.teaching.settings import BOTH, DETECTOR, SEPARATOR
 
-from .configuration import checked, open_workspace
-from .paths import detector_folder, model_reference
-from .remembering import load_settings, remembering
-from .request import Request
+from ..migrations import ReleasedWorkspace, migrate
+from .choices import Choices
+from .miners import architecture_of, detector_folder, model_reference
+from .request import Request, open_workspace
 from .settings import Settings
 
 if TYPE_CHECKING:
@@ -32,9 +36,71 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_running: ContextVar[Choices | None] = ContextVar("running", default=None)
+
+
+def configure(
+    workspace: str | Path,
+    *,
+    preset: str | None = None,
+    musdb: str | Path | None = None,
+    stems: str | Path | None = None,
+    unlabeled: Sequence[str | Path] = (),
+    config: str | Path | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    name: str | None = None,
+    unset: Sequence[str] = (),
+) -> Settings:
+    """Create a workspace or change its settings, as the command line's options do.
+
+    `overrides` has dotted keys, such as {"separator.steps": 500}, and `unset` takes such choices
+    back. `unlabeled` adds collections. With a `name` of your own, the changes to `separator` hold
+    only for the run with that name.
+    """
+    folders = {"data.musdb": musdb, "data.stems": stems}
+    values = {key: path for key, path in folders.items() if path} | dict(overrides or {})
+    unlabeled = [unlabeled] if isinstance(unlabeled, str | Path) else unlabeled
+    unset = [unset] if isinstance(unset, str) else unset
+    request = Request(open_workspace(workspace), preset, config, values, unlabeled, unset, name)
+    return store(request, checked(request)).settings
+
+
+def checked(request: Request, dry_run: bool = False) -> Choices:
+    """Return the choices that `request` leads to, or refuse a wrong one. Nothing is written."""
+    before = _current(request.workspace) if request.workspace.settings_path.exists() else None
+    choices = request.applied_to(before)
+    if not before or choices.user != before.user:
+        from .checks import check_choices  # it opens audio, tables and models
+
+        check_choices(choices, before, request.run, load_models=not dry_run)
+    return choices
+
+
+def store(request: Request, choices: Choices) -> Choices:
+    """Store a request whose `checked` result is `choices`, and migrate an outdated workspace."""
+    workspace = request.workspace
+    if not workspace.settings_path.exists() or choices != _current(workspace):
+        with workspace.writing("settings", wait=True):  # another command may have come between
+            before = Choices.read(workspace) if workspace.settings_path.exists() else None
+            choices = request.applied_to(before)
+            if before and before.is_outdated:
+                migrate(workspace.root, partial(architecture_of, workspace.root))
+            choices.write(workspace)
+        if (running := _running.get()) and running.root == workspace.root:
+            _running.set(choices)  # a command sees its own changes
+    return choices
+
+
+def _current(workspace: Workspace) -> Choices:
+    """Return the choices of the command that is running in `workspace`, or else the stored ones."""
+    running = _running.get()
+    return running if running and running.root == workspace.root else Choices.read(workspace)
+
 
 @dataclass(frozen=True)
 class Project:
+    """A workspace with its settings, and the songs, collections and models that those name."""
+
     workspace: Workspace
     settings: Settings
     retry_failed: bool = False
@@ -42,8 +108,10 @@ class Project:
 
     @classmethod
     def open(cls, path: str | Path, retry_failed: bool = False) -> "Project":
-        workspace = open_workspace(path)
-        return cls(workspace, load_settings(workspace), retry_failed)
+        """Open a workspace of any release for reading. It needs no write access."""
+        choices = _current(workspace := open_workspace(path))
+        workspace = ReleasedWorkspace(workspace.root) if choices.is_outdated else workspace
+        return cls(workspace, choices.settings, retry_failed)
 
     @classmethod
     @contextmanager
@@ -55,29 +123,35 @@ class Project:
         Inside the block `open` gives these settings, whatever other commands store meanwhile.
         A dry run writes nothing, and loads no model.
         """
-        workspace, settings = request.workspace, checked(request, dry_run).settings
+        workspace, choices = request.workspace, checked(request, dry_run)
         if dry_run:
-            yield cls(workspace, settings, retry_failed)
+            yield cls(ReleasedWorkspace(workspace.root), choices.settings, retry_failed)
             return
-        data = settings.data
+        data = choices.settings.data
         if not (data.musdb or data.unlabeled or data.stems or data.snapshot):
-            load_settings(workspace)  # a mistyped workspace is an error, not a new folder
-        with remembering(workspace, request) as settings:
-            yield cls(workspace, settings, retry_failed)
+            _current(workspace)  # a mistyped workspace is an error, not a new folder
+        token = _running.set(choices := store(request, choices))
+        try:
+            yield cls(workspace, choices.settings, retry_failed)
+        finally:
+            _running.reset(token)
 
     def path(self, stored: str) -> Path:
-        """A path of the settings, where one inside the workspace is relative to it."""
+        """Return the file that a setting names. A relative path is read from the workspace."""
         return self.workspace.root / stored
 
     def model(self, name: str, config: str = "", trust_class: str = "") -> ModelReference:
-        return model_reference(self.workspace, name, config, trust_class)
+        """Return the separator that a setting names."""
+        return model_reference(self.workspace.root, name, config, trust_class)
 
     @cached_property
     def cache(self) -> SongCache:
+        """The labelled songs, decoded once."""
         return SongCache(self.workspace.cache / "songs")
 
     @cached_property
     def splits(self) -> Splits:
+        """The training, validation and test songs of the labelled set."""
         data = self.settings.data
         if not data.musdb:
             raise MissingStageError("No labelled songs are given: add --musdb DIR.")
@@ -85,7 +159,7 @@ class Project:
 
     @cached_property
     def test_songs(self) -> list[Song]:
-        """Those of the labelled set, and the user's further ones."""
+        """The test songs of the labelled set, and the user's further ones."""
         data, own = self.settings.data, self.splits.test
         more = (
             find_partial_songs(self.path(data.test_songs), data.sources) if data.test_songs else []
@@ -95,15 +169,12 @@ class Project:
 
     @cached_property
     def stem_songs(self) -> list[Song]:
+        """The songs of the stem set, if there is one."""
         data = self.settings.data
         if not data.stems:
             return []
-        return find_stem_songs(self.path(data.stems), data.sources, self._stem_overrides)
-
-    @property
-    def _stem_overrides(self) -> Path | None:
-        stored = self.settings.data.stem_overrides
-        return self.path(stored) if stored else None
+        overrides = self.path(data.stem_overrides) if data.stem_overrides else None
+        return find_stem_songs(self.path(data.stems), data.sources, overrides)
 
     @property
     def training_data(self) -> Path:
@@ -111,63 +182,53 @@ class Project:
         return self.path(self.settings.data.snapshot)
 
     def training_catalog(self) -> "Catalog":
+        """Open the catalog of `training_data`."""
         from datasets_catalog.catalog.reader import Catalog  # pandas
 
         return Catalog(self.training_data)
 
     def has_table(self, name: str) -> bool:
-        """Whether `training_data` has it."""
+        """Tell whether the catalog of `training_data` has this table."""
         return any((Workspace(self.training_data).catalog / name).rglob("*.parquet"))
 
     @property
     def has_collection(self) -> bool:
-        """A machine that only trains may have a catalog without the music that it came from."""
+        """Whether there are or will be excerpts. A machine that only trains may lack the music."""
         if self.settings.data.snapshot:
             return self.has_table("excerpts")
         return bool(self.settings.data.unlabeled) or (self.workspace.catalog / "excerpts").exists()
 
     @property
     def has_student(self) -> bool:
+        """Whether there is a teacher, or a snapshot of a teacher's pseudo-stems."""
         if self.settings.data.snapshot:
             return self.has_table("segments")
         return bool(self.settings.teacher.model)
 
     @property
     def collections(self) -> dict[str, Collection]:
+        """The collections to mine, by name."""
         data, root = self.settings.data, self.workspace.root
         return {k: open_collection(v, root, data.zip_code_page) for k, v in data.unlabeled.items()}
 
     @cached_property
     def files(self) -> Listing:
-        """Those of every collection, listed once for a command."""
+        """The files of every collection, listed once for a command."""
         return scan(self.collections, self.settings.data.exclude)
 
     @property
     def detector_folder(self) -> Path:
+        """The folder of this workspace's detector, or of the borrowed one."""
         return detector_folder(self.workspace, self.settings.data.detector)
 
     @property
     def held_out_index(self) -> Path | None:
-        """Of the test and validation songs: this workspace's, or else the borrowed detector's."""
-        paths = [
-            folder / HELD_OUT_FILE for folder in (self.workspace.detector, self.detector_folder)
-        ]
-        wanted = self.settings.extraction.skip_test_songs
-        return next((path for path in paths if wanted and path.exists()), None)
-
-    def _check_architecture(self) -> None:
-        """Its package may not be installed. On the meta device, no weights are made."""
-        separator = self.settings.separator
-        if not (separator.init or separator.is_custom):
-            import torch
-
-            from separator.models.registry import build_model
-
-            with torch.device("meta"):
-                build_model(separator, self.settings.data.sources)
+        """The index of held-out songs: this workspace's, or else the borrowed detector's."""
+        paths = (each / HELD_OUT_FILE for each in (self.workspace.detector, self.detector_folder))
+        return next((path for path in paths if path.exists()), None)
 
     def check_output(self, out: Path) -> None:
-        """Audio that is written into a collection would be mined in its turn."""
+        """Refuse an output folder inside an input, where its audio would be mined in its turn."""
         data = self.settings.data
         for stored in filter(None, (data.musdb, data.stems, *data.unlabeled.values())):
             if out.resolve().is_relative_to(self.path(stored).resolve()):
@@ -191,8 +252,14 @@ class Project:
             log.warning("%s has no test/ folder, so nothing will be scored.", data.musdb)
         if not data.unlabeled:
             raise MissingStageError("No collection is given: add --unlabeled DIR.")
-        if data.musdb or self.settings.teacher.model:
-            self._check_architecture()
+        run = self.settings.separator
+        if (data.musdb or self.settings.teacher.model) and not (run.init or run.is_custom):
+            import torch
+
+            from separator.models.registry import build_model
+
+            with torch.device("meta"):  # its package may be missing; no weights are made
+                build_model(run, data.sources)
         if data.stems and not data.detector:
             log.info("The stem set has %d usable song(s).", len(self.stem_songs))
         if data.weak_labels and not data.detector:

@@ -1,4 +1,4 @@
-"""What one command, or one call of `configure`, asks to change of the settings."""
+"""What one command, flow or call of `configure` asks to change of a workspace's settings."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -7,166 +7,168 @@ from pathlib import Path
 from typing import Any
 
 from datasets_catalog.base.errors import UsageError
-from datasets_catalog.base.files import check_format
+from datasets_catalog.base.files import check_format, printable
+from datasets_catalog.base.settings_group import KeyPath, Tree, merged, tree_of, value_at, without
 from datasets_catalog.base.workspace import Workspace
+from datasets_catalog.unlabeled.scan import scheme_of
+from separator.loading.reference import ModelReference
+from tacet_training.cards import count_cards
 
-from .keys import (
-    KeyPath,
-    is_known,
-    no_such_key,
-    path_of,
-    separator_tables,
-    settings_in,
-    split_owner,
+from .choices import DROPPED, FORMAT_VERSION, SEPARATOR, Choices
+from .keys import known_path, nested, read_toml, settings_in, shared_key
+from .miners import OWN_MODELS
+from .settings import BASELINE, CEILING, CONTROL, FLOOR, REMIX, STUDENT
+
+_COLLECTIONS = ("data", "unlabeled")
+_MODEL_KEYS = ("miner.model", "miner.also", "teacher.model", "separator.init")
+_PATH_KEYS = (
+    *("data.musdb", "data.stems", "data.stem_overrides", "data.weak_labels", "data.unlabeled"),
+    *("data.detector", "data.snapshot", "data.test_songs", "miner.config", "teacher.config"),
+    *("separator.init_config", "separator.remix.excerpts", "separator.student.segments"),
 )
-from .layers import DROPPED, Choices
-from .names import BASELINE, CEILING, CONTROL, FLOOR, REMIX, STUDENT
-from .paths import anchored, stored_path
-from .released_keys import typed_separator
-from .settings import LATEST_REVISION
-from .settings_input import nested, read_toml
-from .store import FORMAT_VERSION, new_choices
-from .trees import Tree, merged, tree_of, value_at, without
+
+
+def open_workspace(path: str | Path) -> Workspace:
+    """Return the workspace at a typed path, which need not exist yet."""
+    workspace = Workspace(Path(path).expanduser().resolve())
+    if workspace.root.exists() and not workspace.root.is_dir():
+        raise UsageError(f"The workspace {path} is a file: name a folder, new or tacet's.")
+    return workspace
 
 
 @dataclass(frozen=True)
 class Request:
+    """Changes to a workspace's settings, as the user gave them."""
+
     workspace: Workspace
     preset: str | None = None
     config: str | Path | None = None
+    """A TOML file of settings."""
     overrides: Mapping[str, Any] = field(default_factory=dict)
-    """By dotted key. They win over the file `config`."""
+    """Values by dotted key, which win over those in `config`."""
     unlabeled: Sequence[str | Path] = ()
+    """Collections to add."""
     unset: Sequence[str] = ()
+    """Keys whose stored choices are taken back."""
     run: str | None = None
     """The run to which the changes of `separator` belong, if it is one of the user's own."""
 
-    def __call__(self, stored: Choices | None) -> Choices:
-        """What the workspace stores once this request is applied to `stored`."""
+    def applied_to(self, stored: Choices | None) -> Choices:
+        """Return what the workspace is to store, given what it stores if it exists."""
         changes = self._changes()
-        unset = [_unset_path(key) for key in self.unset]
-        in_file, revision = changes.pop("preset", None), changes.pop("preset_revision", None)
-        preset = self.preset or in_file or (stored.preset if stored else _preset_for_this_machine())
-        if revision is None:
-            revision = LATEST_REVISION
-            if stored and str(preset).lower() == stored.preset:
-                revision = LATEST_REVISION if ("preset_revision",) in unset else stored.revision
-        folders = _take_listed_collections(changes)
-        folders += [stored_path(folder, Path.cwd(), self.workspace) for folder in self.unlabeled]
-        user = self._applied(stored.user if stored else {}, changes, unset)
-        choices = new_choices(self.workspace, preset, revision, user)
-        return _as_stored(_with_collections(choices, folders))
+        in_file = changes.pop("preset", None)
+        preset = self.preset or in_file or (stored and stored.preset)
+        preset = str(preset or ("gpu" if count_cards() else "cpu")).lower()
+        folders = [self._stored_path(folder, Path.cwd()) for folder in self.unlabeled]
+        if isinstance(listed := value_at(changes, _COLLECTIONS), list):
+            folders, changes = listed + folders, without(changes, _COLLECTIONS)
+        user = self._changed(stored.user if stored else {}, changes)
+        return _as_stored(Choices(preset, user, self.workspace.root), folders)
 
-    def _applied(self, user: Tree, changes: Tree, unset: list[KeyPath]) -> Tree:
-        """A new run of the user's own begins with a copy of their choices for `separator`."""
-        for table in separator_tables(changes):
-            if table[0] == "named" and value_at(user, table) is None:
-                _check_name(table[1], taken=[BASELINE])
+    def _changes(self) -> Tree:
+        """Return the values of `config` and `overrides` as one tree."""
+        changes: Tree = {}
+        if self.config:
+            changes = read_toml(path := Path(self.config))
+            check_format(path, changes.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
+            changes = self._anchored(changes, path.parent)
+        for key, value in self.overrides.items():
+            changes = merged(changes, self._anchored(nested(key, value), Path.cwd()))
+        return changes
+
+    def _changed(self, user: Tree, changes: Tree) -> Tree:
+        """Apply `unset` and `changes`. A new run begins with the user's choices for `separator`."""
+        for name in changes["named"] if isinstance(changes.get("named"), dict) else ():
+            if value_at(user, ("named", name)) is None:
+                _check_name(name, BASELINE)
+        table: KeyPath = SEPARATOR
         if self.run and _is_users_own(self.run, merged(user, changes)):
-            table = ("named", self.run)
-            if value_at(user, table) is None:
+            if value_at(user, table := ("named", self.run)) is None:
                 user = merged(user, tree_of(table, user.get("separator", {})))
             if own := changes.pop("separator", None):
                 changes = merged(changes, tree_of(table, own))
-            unset = [table + path[1:] if path[0] == "separator" else path for path in unset]
-        for path in unset:
-            user = _unset(user, path, self.run)
+        for key in self.unset:
+            if "=" in key:
+                raise UsageError(f"--unset takes a key alone, such as {key.partition('=')[0]}.")
+            if (path := known_path(key)) == ("preset",):
+                raise UsageError("A workspace always has a preset: choose another with --preset.")
+            runs = {
+                name: {} for name in user.get("named", {}) if path != ("named", name)[: len(path)]
+            }
+            user = without(user, table + path[1:] if path[0] == "separator" else path)
+            # A run stays, though no choice of it is left, unless `named.RUN` itself is taken back.
+            user = merged({"named": runs}, user) if runs else user
         return merged(user, changes)
 
-    def _changes(self) -> Tree:
-        changes: Tree = {}
-        if self.config:
-            path = Path(self.config)
-            changes = read_toml(path)
-            check_format(path, changes.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
-            changes = anchored(changes, path.parent, self.workspace)
-        for key, value in self.overrides.items():
-            changes = merged(changes, anchored(nested(key, value), Path.cwd(), self.workspace))
-        for table in list(separator_tables(changes)):
-            typed = typed_separator(value_at(changes, table))
-            changes = merged(merged(changes, tree_of(table, {})), tree_of(table, typed))
-        return changes
+    def _anchored(self, tree: Tree, base: Path) -> Tree:
+        """Make the paths in `tree`, which are relative to `base`, hold from any folder."""
+
+        def anchor(value: Any, is_model: bool) -> Any:
+            if isinstance(value, dict):
+                return {name: anchor(each, is_model) for name, each in value.items()}
+            if isinstance(value, list | tuple):
+                return [anchor(each, is_model) for each in value]
+            if not (value and isinstance(value, str | Path)) or (is_model and value in OWN_MODELS):
+                return value
+            is_path = not is_model or ModelReference(str(value)).is_path or (base / value).exists()
+            return self._stored_path(value, base) if is_path else value
+
+        for path in settings_in(tree):
+            if (key := shared_key(path)) in (*_PATH_KEYS, *_MODEL_KEYS):
+                value = anchor(value_at(tree, path), key in _MODEL_KEYS)
+                if path == _COLLECTIONS and isinstance(value, str):
+                    value = [value] if value else {}
+                tree = merged(tree, tree_of(path, value))
+        return tree
+
+    def _stored_path(self, path: str | Path, base: Path) -> str:
+        """Make a path absolute, or relative to the workspace if it is inside, to move with it."""
+        if scheme_of(path):
+            return str(path)
+        whole, root = (base / Path(path).expanduser()).resolve(), self.workspace.root
+        if printable(whole) != str(whole):
+            raise UsageError(f"The path {printable(whole)} is not UTF-8: rename that folder.")
+        return str(whole.relative_to(root) if whole.is_relative_to(root) else whole)
 
 
-def _preset_for_this_machine() -> str:
-    import torch
-
-    return "gpu" if torch.cuda.is_available() else "cpu"
-
-
-def _check_name(name: str, taken: Sequence[str] = ()) -> None:
+def _check_name(name: str, *taken: str) -> None:
+    """Refuse a run's name that tacet uses itself, or that is no safe name for a folder."""
     if name in (FLOOR, CEILING, *taken):
         raise UsageError(f"A run cannot be called {name!r}, as tacet uses that name itself.")
     if not re.fullmatch(r"\w[\w.+-]{0,99}", name):
-        hint = "Controls and further seeds are trained by `tacet compare --seeds N`."
+        hint = " Controls and further seeds are trained by `tacet compare --seeds N`."
         raise UsageError(
-            f"A run cannot be called {name!r}: use letters, digits and _ . + -"
-            + (f" only. {hint}" if {"@", "~"} & set(name) else " only.")
+            f"A run cannot be called {name!r}: use letters, digits and _ . + - only."
+            + (hint if {"@", "~"} & set(name) else "")
         )
 
 
 def _is_users_own(name: str, user: Tree) -> bool:
-    """`student` and `control` are free for the user's own runs until there is a teacher."""
+    """Tell whether a run has settings of its own. `student` and `control` do with no teacher."""
     _check_name(name)
-    if value_at(user, ("named", name)) is not None:
-        return True
     has_teacher = value_at(user, ("teacher", "model")) or value_at(user, ("data", "snapshot"))
-    return name not in (BASELINE, REMIX, *((STUDENT, CONTROL) if has_teacher else ()))
+    built_in = (BASELINE, REMIX, *((STUDENT, CONTROL) if has_teacher else ()))
+    return name not in built_in or value_at(user, ("named", name)) is not None
 
 
-def _unset_path(key: str) -> KeyPath:
-    path = path_of(key)
-    if "=" in key:
-        raise UsageError(f"--unset takes a key alone, such as {key.partition('=')[0]}.")
-    if path == ("preset",):
-        raise UsageError("A workspace always has a preset: choose another with --preset.")
-    if not is_known(path):
-        raise UsageError(no_such_key(key))
-    return path
+def _as_stored(choices: Choices, folders: Sequence[str]) -> Choices:
+    """Give each of the user's values the type of its setting, and add `folders` as collections.
 
-
-def _unset(user: Tree, path: KeyPath, run: str | None) -> Tree:
-    """A named run stays, even with no choice left, unless `named.RUN` itself is taken back."""
-    result, table = without(user, path), path[:2]
-    is_emptied = value_at(user, table) is not None and value_at(result, table) is None
-    if is_emptied and path[0] == "named" and (path[2:] or path[1:] == (run,)):
-        return merged(result, tree_of(table, {}))
-    return result
-
-
-def _take_listed_collections(changes: Tree) -> list[str]:
-    """`data.unlabeled` may be given as a list of folders, to be added and named."""
-    if not isinstance(listed := value_at(changes, ("data", "unlabeled")), list):
-        return []
-    del changes["data"]["unlabeled"]
-    if not changes["data"]:
-        del changes["data"]
-    return listed
-
-
-def _with_collections(choices: Choices, folders: Sequence[str]) -> Choices:
-    """A collection is named after its folder, with a number if that name is taken."""
-    collections = dict(choices.settings.data.unlabeled)
+    A collection is named after its folder, with a number if that name is taken.
+    """
+    settings, user = choices.settings, without(choices.user, _COLLECTIONS)
+    values = settings.model_dump(mode="json")
+    values["with_teacher"] = settings.student_separator.model_dump(mode="json")
+    for path in settings_in(user):
+        given, value = value_at(user, path), value_at(values, path)
+        value = {n: value.get(n, DROPPED) for n in given} if isinstance(given, dict) else value
+        user = merged(user, tree_of(path, value))
+    collections = dict(settings.data.unlabeled)
     for folder in folders:
         if folder not in collections.values():
             stem = Path(str(folder)).name or "music"
             names = (stem, *(f"{stem}-{number}" for number in range(2, len(collections) + 2)))
             collections[next(name for name in names if name not in collections)] = folder
-    user = without(choices.user, ("data", "unlabeled"))
-    if collections:
-        user = merged(user, {"data": {"unlabeled": collections}})
-    return replace(choices, user=user)
-
-
-def _as_stored(choices: Choices) -> Choices:
-    """The same choices, with each value converted to the type of its setting."""
-    settings, user = choices.settings, choices.user
-    resolved = settings.model_dump(mode="json")
-    resolved["with_teacher"] = settings.student_separator.model_dump(mode="json")
-    for path in settings_in(user):
-        given, value = value_at(user, path), value_at(resolved, path)
-        if isinstance(given, dict):
-            value = {name: value.get(name, DROPPED) for name in given}
-        if split_owner(path)[1] != ("separator",):
-            user = merged(user, tree_of(path, value))
-    return replace(choices, user=user)
+    return replace(
+        choices, user=merged(user, tree_of(_COLLECTIONS, collections)) if collections else user
+    )

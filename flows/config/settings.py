@@ -1,4 +1,4 @@
-"""The whole tree of settings."""
+"""The whole tree of settings, and the names of the presets and of the built-in runs."""
 
 from collections.abc import Iterable
 from typing import Literal, Self, get_args
@@ -6,10 +6,9 @@ from typing import Literal, Self, get_args
 from pydantic import Field, JsonValue, model_validator
 
 from datasets_catalog.base.errors import did_you_mean
-from datasets_catalog.base.settings_group import SettingsGroup
+from datasets_catalog.base.settings_group import SettingsGroup, merged
 from datasets_catalog.calibration.settings import CalibrationSettings
 from datasets_catalog.ingest.settings import ExtractionSettings
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
 from datasets_catalog.settings import DataSettings
 from separator.models.settings import ModelSettings
 from separator.settings import EvaluationSettings, SeparatorSettings
@@ -17,21 +16,18 @@ from separator.teaching.settings import MinerSettings, TeacherSettings
 from silence_detector.settings import DetectorSettings
 from tacet_training.settings import ComputeSettings
 
-from .trees import merged
-
 PresetName = Literal["paper", "paper-small", "gpu", "cpu", "demo"]
 PRESETS: tuple[str, ...] = get_args(PresetName)
-LATEST_REVISION = 4
-"""Of the presets. A workspace stays with the revision that it started from."""
+BASELINE, REMIX, STUDENT, CONTROL = "baseline", "remix", "student", "control"
+FLOOR, CEILING = "floor", "ceiling"
+"""The two rows that bound every table of scores."""
 
 
 class Settings(SettingsGroup):
-    """Every value: the preset's, the recipe's for the model, and the user's, in that order."""
+    """Every setting of a workspace, checked against the others."""
 
     preset: PresetName = "paper"
     """The preset that gives every value that you do not set."""
-    preset_revision: int = Field(1, ge=1, le=LATEST_REVISION)
-    """The revision of the preset. What you have set stays when either of them changes."""
     data: DataSettings = DataSettings()
     detector: DetectorSettings = DetectorSettings()
     miner: MinerSettings = MinerSettings()
@@ -43,19 +39,24 @@ class Settings(SettingsGroup):
     compute: ComputeSettings = ComputeSettings()
     named: dict[str, SeparatorSettings] = Field(default_factory=dict)
     """The `separator` settings of each run made with `tacet train --name`."""
-
     with_teacher: dict[str, JsonValue] = Field(default_factory=dict)
     """Changes to `separator` for `student` and its control, as in `with_teacher.steps=9000`."""
 
     @property
     def student_separator(self) -> SeparatorSettings:
+        """`separator` with the changes of `with_teacher`."""
         return SeparatorSettings.model_validate(
             merged(self.separator.model_dump(mode="json"), self.with_teacher)
         )
 
     @property
+    def runs(self) -> tuple[SeparatorSettings, ...]:
+        """The `separator` settings of the built-in runs, the student and each named run."""
+        return self.separator, self.student_separator, *self.named.values()
+
+    @property
     def student_fine_tunes(self) -> bool:
-        """A student goes on from `baseline` if there is one, and it is of the same model."""
+        """Whether the student goes on from `baseline`, which must exist and be the same model."""
         student = self.student_separator
         keys = ("init", *ModelSettings.model_fields)
         is_alike = all(getattr(student, key) == getattr(self.separator, key) for key in keys)
@@ -63,13 +64,17 @@ class Settings(SettingsGroup):
 
     @model_validator(mode="after")
     def _fit_together(self) -> Self:
+        """Refuse values that are each valid but contradict one another."""
         self._check_sources("extraction.sources", self.extraction.sources)
         self._check_sources("extraction.thresholds", self.extraction.thresholds)
-        # A preset names the usual sources, which this workspace may not have.
-        disputed = self.miner.disputed_level_db.keys() - DEFAULT_SOURCES
-        self._check_sources("miner.disputed_level_db", disputed)
-        for separator in (self.separator, self.student_separator, *self.named.values()):
-            self._check_run(separator)
+        for run in self.runs:
+            self._check_sources("separator.remainder", filter(None, [run.remainder]))
+            self._check_sources("separator.loss.ignore", run.loss.ignore)
+            if set(run.loss.ignore) - {run.remainder}:
+                raise ValueError(
+                    "separator.loss.ignore may name only separator.remainder: any other source "
+                    "would not be learnt"
+                )
         remix = self.separator.remix
         if remix.probability and not remix.excerpts and remix.excerpt_s > self.extraction.excerpt_s:
             raise ValueError(
@@ -78,23 +83,8 @@ class Settings(SettingsGroup):
             )
         return self
 
-    def _check_run(self, run: SeparatorSettings) -> None:
-        if run.augment.audible_probability:
-            self._check_sources("separator.augment.audible_source", [run.augment.audible_source])
-        self._check_sources("separator.loss.ignore", run.loss.ignore)
-        if run.remainder:
-            self._check_sources("separator.remainder", [run.remainder])
-        if set(run.loss.ignore) - {run.remainder}:
-            raise ValueError(
-                "separator.loss.ignore may name only separator.remainder: any other source "
-                "would not be learnt"
-            )
-        if run.remix.teacher == "average" and not run.average_decay:
-            raise ValueError("separator.remix.teacher=average needs separator.average_decay")
-        if run.remix.teacher == "init" and not run.init:
-            raise ValueError("separator.remix.teacher=init needs a model: give --init")
-
     def _check_sources(self, key: str, names: Iterable[str]) -> None:
+        """Refuse a name in the setting `key` that is not among the sources."""
         known = self.data.sources
         for name in names:
             if name not in known:

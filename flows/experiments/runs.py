@@ -7,12 +7,13 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
+from datasets_catalog import migrations
 from datasets_catalog.base.errors import UsageError, did_you_mean
 from datasets_catalog.base.files import read_record, write_record
 from separator.models.settings import ARCHITECTURES, ModelSettings
 from separator.settings import RemixSettings, SeparatorSettings, StudentSettings
+from tacet_training.model_files import read_description
 
-from ..config import released
 from ..config.keys import fields
 from ..config.names import BASELINE, CONTROL, REMIX, STUDENT
 from ..config.project import Project
@@ -22,7 +23,7 @@ from ..config.trees import value_at
 RUN_FILE = "run.json"
 FORMAT_VERSION = 1
 FROM_BASELINE = f"separators/{BASELINE}"
-WITHOUT_EFFECT = ("micro_batch_size", "micro_batch_by_model", "init_config", "trust_class")
+WITHOUT_EFFECT = ("micro_batch_size", "init_config", "trust_class")
 """Keys of `separator` that cannot change the weights."""
 _OF_THE_COLLECTION = ("remix", "student")
 
@@ -109,7 +110,10 @@ class Run:
     def load(cls, folder: Path) -> "Run":
         """The run that made the model in `folder`."""
         path = folder / RUN_FILE
-        record = read_record(path, FORMAT_VERSION) if path.exists() else released.run_record(folder)
+        if path.exists():
+            record = migrations.run_record(read_record(path, FORMAT_VERSION))
+        else:
+            record = migrations.run_of_model(folder.name, read_description(folder, "separator"))
         settings = SeparatorSettings.model_validate(record["settings"])
         return cls(
             record["name"], Data(record["data"]), settings, record["control"], record["repeats"]

@@ -1,4 +1,4 @@
-"""A copy of each of the workspace's own runs that mines or teaches.
+"""Keep a copy of each of the workspace's own runs that mines or teaches.
 
 Such a run is trained again on what it has found. Were it not copied, that would change the miner,
 then the excerpts, then the run again, for ever.
@@ -23,16 +23,18 @@ _COMMANDS = {"miner": "extract", "teacher": "label"}
 
 
 def pin_folder(workspace: Workspace, role: str) -> Path:
+    """Return the folder of the copies that serve as the "miner" or the "teacher"."""
     return workspace.root / "pinned" / role
 
 
 def copy_model(source: Path, target: Path) -> None:
+    """Copy a model file, so that `target` is whole or absent."""
     with replacing(target) as partial:
         shutil.copyfile(source, partial)
 
 
 def _named(project: Project, role: str, name: str) -> tuple[ModelReference, Path | None]:
-    """The model as the settings name it, and the folder of its copy if it needs one."""
+    """Return the model as the settings name it, and the folder of its copy if it needs one."""
     choice: ModelChoice = getattr(project.settings, role)
     miner, root = project.settings.miner, project.workspace.root
     config = miner_config(root, miner, name) if role == "miner" else choice.config
@@ -44,7 +46,7 @@ def _named(project: Project, role: str, name: str) -> tuple[ModelReference, Path
 
 
 def pinned_model(project: Project, role: str, name: str = "") -> ModelReference:
-    """The "teacher" of the settings, or the "miner" of this name."""
+    """Return the "teacher", or the "miner" of this name: its copy if it has one."""
     reference, pin = _named(project, role, name or getattr(project.settings, role).model)
     return replace(reference, name=str(pin)) if pin and (pin / MODEL_FILE).exists() else reference
 

@@ -50,7 +50,7 @@ def calibration_stage(project: Project) -> list[Stage]:
     paths = label_files(project.path(data.weak_labels)) if labels else []
     paths += sorted({label.audio for label in labels})
     inputs: Inputs = {
-        **settings_inputs("calibration", settings.calibration, {"borrowed_detector"}),  # TEMP
+        **settings_inputs("calibration", settings.calibration),
         "extraction.excerpt_s": settings.extraction.excerpt_s,
         "extraction.stride_s": settings.extraction.stride_s,
         "the detector" if own_detector == miners else "the miner": identity,

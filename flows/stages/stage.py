@@ -12,11 +12,8 @@ from typing import Any
 
 from datasets_catalog.base.errors import MissingStageError, WorkspaceBusyError
 from datasets_catalog.base.files import digest
-from datasets_catalog.base.settings_group import SettingsGroup
+from datasets_catalog.base.settings_group import SettingsGroup, flattened
 from datasets_catalog.base.workspace import Workspace
-
-from ..config import released  # TEMP
-from ..config.trees import flattened
 
 log = logging.getLogger(__name__)
 
@@ -71,7 +68,7 @@ class Stage:
         """Say why the stage has to run, or give None if it is up to date."""
         if (record := self.workspace.record(self.name)) is None:
             return "it has not run"
-        before = released.stage_inputs(record, self.inputs)
+        before = record["inputs"]
         if changed := [k for k in before | self.inputs if before.get(k) != self.inputs.get(k)]:
             shown, more = ", ".join(changed[:_CHANGES_SHOWN]), len(changed) - _CHANGES_SHOWN
             return f"{shown} and {more} more changed" if more > 0 else f"{shown} changed"
@@ -96,8 +93,6 @@ class Stage:
             log.info("%s: running, as %s.", name, reason)
             started = time.monotonic()
             record: dict[str, Any] = {"inputs": self.inputs}
-            if earlier and released.stage_inputs(earlier, self.inputs) == self.inputs:  # TEMP
-                record["inputs"] = earlier["inputs"]  # TEMP
             workspace.save_record(name, record)
             since_ns = workspace.record_path(name).stat().st_mtime_ns
             try:

@@ -2,13 +2,7 @@
 
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import (
-    Field,
-    JsonValue,
-    PositiveInt,
-    field_validator,
-    model_validator,  # TEMP
-)
+from pydantic import Field, JsonValue, PositiveInt, field_validator
 
 from datasets_catalog.base.settings_group import SettingsGroup
 from datasets_catalog.base.units import Seconds
@@ -157,31 +151,6 @@ class WrappedSettings(ArchitectureSettings):
     """The longest chunk to separate at once. Keep it near the length of the training examples."""
     options: dict[str, JsonValue] = Field(default_factory=dict)
     """Keyword arguments of the package's class. Those left out have the paper's values."""
-
-    @model_validator(mode="before")  # TEMP
-    @classmethod
-    def _old(cls, values: Any) -> Any:
-        if not isinstance(values, dict):
-            return values
-        n_fft, hop = (
-            ("nfft", "hop_size") if "SCNet" in cls.__name__ else ("stft_n_fft", "stft_hop_length")
-        )
-        new = {key: [key] for key in ("channels", "dim", "depth", "heads", "dim_head")}
-        new |= {"layers": ["num_dplayer"], "n_fft": [n_fft], "hop": [hop], "recompute": []}
-        new |= {
-            "dropout": ["attn_dropout", "ff_dropout"],
-            "bands": ["num_bands"],
-            "band_bins": ["freqs_per_bands"],
-        }
-        old = {
-            k: list(v) if isinstance(v, tuple) else v
-            for k, v in values.items()
-            if k in new and k not in cls.model_fields
-        }
-        options = {name: value for key, value in old.items() for name in new[key]}
-        return {k: v for k, v in values.items() if k not in old} | {
-            "options": options | values.get("options", {})
-        }
 
 
 class HTDemucsSettings(WrappedSettings):

@@ -1,12 +1,11 @@
 """Which separators mine and teach."""
 
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
 from datasets_catalog.base.settings_group import SettingsGroup
 from datasets_catalog.ingest.settings import LabellingSettings
-from tacet_training.old_keys import dropping
 
 SELF = "self"
 DETECTOR, SEPARATOR, BOTH = "detector", "separator", "both"
@@ -41,8 +40,6 @@ class MinerSettings(ModelChoice):
 
     `auto` is -30, or -25 if a detector must agree.
     """
-    _old = dropping("disputed_level_db")  # TEMP
-    disputed_level_db: ClassVar = {}  # TEMP
 
     @property
     def models(self) -> list[str]:
@@ -55,8 +52,8 @@ class TeacherSettings(LabellingSettings, ModelChoice):
 
     model: str = ""
     """Any MODEL, or `self` for the workspace's best separator so far; empty for no teacher."""
-    _old = dropping("student_hours")  # TEMP
-    student_hours: ClassVar = 0  # TEMP
+    student_hours: float = Field(10.0, ge=0)
+    """The most music that a student learns from, in hours; 0 is all that is labelled."""
     fine_tune_share: float = Field(0.0, ge=0, le=100)
     """The student and its control go on from `baseline`, for this share of its steps; 0 is anew."""
     generations: int = Field(3, ge=1, le=20)

@@ -113,7 +113,7 @@ def test_a_control_is_a_run_of_its_own_only_if_no_other_is_that_already(tmp_path
     (tmp_path / "catalog/excerpts").mkdir(parents=True)
     assert control("remix") == control("student", overrides={"with_teacher": {}}) == "baseline"
     assert control("student", overrides={"with_teacher.steps": 7}) == "control"
-    assert control("a", name="a", overrides={"separator.remix.gain_db": -3}) == "baseline"
+    assert control("a", name="a", overrides={"separator.remix.rate_factor": 0.2}) == "baseline"
     assert control("b", name="b", overrides={"separator.steps": 7}) == "control~b"
     plain = {"separator.steps": 7, "separator.remix.probability": 0}
     assert control("b", name="plain", overrides=plain) == "plain"

@@ -1,21 +1,65 @@
-import hashlib
-from pathlib import Path
+"""The presets, and workspaces that name an earlier revision of one, give the released values."""
 
 import pytest
-from tacet_demucs.flows.config import presets
-from tacet_demucs.flows.config.settings import Settings
-from tacet_demucs.flows.config.trees import flattened
+import tomli_w
+from tacet_demucs.flows.config.choices import preset_settings
+from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.config.settings import PRESETS, Settings
 
-RELEASED = {1: "e6ce2e468731499e", 2: "083c025c1520c46f", 3: "e361bf33bff26eae"}
+from datasets_catalog.base.settings_group import merged, without
+from datasets_catalog.migrations import separator_settings, workspace_settings
+from tacet_demucs import configure
+from tests.released.archives import VERSION_1, VERSION_2, VERSION_3, VERSION_4
+
+DEFAULTS, RELEASED = VERSION_4.expected["defaults"], VERSION_4.expected["presets"]
+"""`RELEASED` has what differs from `DEFAULTS`, by "PRESET REVISION MODEL"."""
 
 
-@pytest.mark.parametrize("revision", RELEASED)
-def test_a_released_revisions_file_never_changes(revision):
-    content = Path(presets.__file__).with_name(f"revision-{revision}.toml").read_text("utf-8")
-    assert hashlib.sha256(content.encode()).hexdigest()[:16] == RELEASED[revision]
+def in_todays_keys(changes):
+    tree = workspace_settings(without(merged(DEFAULTS, changes), ["preset_revision"]))
+    # The micro-batch is found from the device's memory, and cannot change the weights.
+    tree["separator"] = separator_settings(tree["separator"]) | {"micro_batch_size": 0}
+    return Settings.model_validate(tree)
 
 
-def test_every_default_is_frozen_and_has_not_changed():
-    """A new setting's default goes under `defaults` in the latest revision's file."""
-    now = Settings().model_dump(mode="json", exclude={"preset", "preset_revision"})
-    assert flattened(now) == flattened(presets.frozen_defaults())
+def test_no_default_has_changed():
+    """Stage records leave defaults out, so a changed one would go unnoticed."""
+    assert in_todays_keys({}) == Settings()
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_preset_has_the_values_of_the_last_revision(preset):
+    for name, changes in RELEASED.items():
+        if name.startswith(f"{preset} 4 "):
+            model = name.split(" ")[2]
+            if preset == "gpu" and model in ("", "scnet"):  # SCNet's authors standardise the input
+                changes = merged(changes, {"separator": {"normalize": "standardize"}})
+            assert preset_settings(preset, model) == in_todays_keys(changes), name
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_workspace_of_any_revision_keeps_its_values(tmp_path, preset):
+    for name, changes in RELEASED.items():
+        _, revision, model = name.split(" ")
+        if name.startswith(f"{preset} ") and model in ("", "demucs", "scnet", "bs_roformer"):
+            stored = {"format_version": 4, "preset": preset, "preset_revision": int(revision)}
+            stored |= {"separator": {"model": model}} if model else {}
+            (tmp_path / "tacet.toml").write_text(tomli_w.dumps(stored))
+            assert Project.open(tmp_path).settings == in_todays_keys(changes), name
+            configure(tmp_path)
+            assert Project.open(tmp_path).settings == in_todays_keys(changes), name
+
+
+@pytest.mark.parametrize("preset", ["paper", "gpu", "cpu", "demo"])
+def test_a_workspace_that_stored_every_value_keeps_them(tmp_path, preset):
+    for version, presets in enumerate(
+        [
+            VERSION_1.expected["presets"],
+            VERSION_2.expected["presets"]["2"],
+            VERSION_3.expected["presets"],
+        ],
+        1,
+    ):
+        stored = {"format_version": version} | presets[preset]
+        (tmp_path / "tacet.toml").write_text(tomli_w.dumps(stored))
+        assert configure(tmp_path) == in_todays_keys(RELEASED[f"{preset} {version} "]), version

@@ -93,7 +93,7 @@ def augmented(
 def _passage(target: Target, settings: AugmentationSettings, rng: np.random.Generator) -> Passage:
     """Draw the shift in time, the pitch and the tempo of a passage that starts at `target`."""
     start = to_samples(target.start_s + rng.uniform(0, settings.shift_s))
-    most = settings.pitch_semitones
+    most = settings.taught_semitones if target.taught else settings.pitch_semitones
     if not (settings.coherent or most or settings.tempo):
         return Passage(target.recording, start)
     pitch, tempo = rng.uniform(-1, 1, 2)

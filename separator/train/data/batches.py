@@ -154,7 +154,7 @@ class Batches:
         self._remix = remix_form(len(sources), settings.remix.excerpt_s)
         # The sampler has placed a remixed example's targets, and has heard them there.
         self._remix_augment = augment.model_copy(update={"shift_s": 0.0})
-        longest = self._supervised.samples_needed(augment.pitch_semitones, 1 + augment.tempo)
+        longest = self._supervised.samples_needed(augment.taught_semitones, 1 + augment.tempo)
         self.sampler = Sampler(material, sources, settings, augment.shift_s + longest / SAMPLE_RATE)
 
     def supervised(self, step: int, share: range) -> dict[str, Tensor]:

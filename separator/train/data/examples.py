@@ -51,6 +51,8 @@ class Target:
     """The model's sources that it holds: several, where it is known only as a sum."""
     gain: float = 1.0
     """0 mutes it."""
+    taught: bool = False
+    """Whether it is a teacher's estimate."""
 
 
 @dataclass(frozen=True)

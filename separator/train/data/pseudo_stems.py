@@ -110,7 +110,7 @@ class PseudoStems:
         song = int(np.searchsorted(self._ends, place, "right"))
         second = place - (self._ends[song - 1] if song else 0)
         start_s = float(second + rng.random())
-        return Target(self._songs[song], start_s, *group, self._gains[song])
+        return Target(self._songs[song], start_s, *group, self._gains[song], taught=True)
 
 
 def _windows(values: NDArray[np.float64], n_seconds: int, fill: float) -> NDArray[np.float64]:

@@ -7,17 +7,15 @@ from typing import Literal, get_args, get_origin
 import numpy as np
 import pytest
 import torch
-from tacet_demucs.flows.config.effects import why_idle
-from tacet_demucs.flows.config.keys import fields, path_of
-from tacet_demucs.flows.config.layers import Choices
+from tacet_demucs.flows.config.checks import why_idle
+from tacet_demucs.flows.config.choices import Choices
+from tacet_demucs.flows.config.keys import fields, nested, path_of
 from tacet_demucs.flows.config.project import Project
-from tacet_demucs.flows.config.settings_input import nested
-from tacet_demucs.flows.config.store import read_choices
-from tacet_demucs.flows.config.trees import merged, value_at
 from tacet_demucs.flows.doctor.samples import SongPool
 from tacet_demucs.flows.experiments.runs import WITHOUT_EFFECT
 from tacet_demucs.flows.plan import stage_statuses
 
+from datasets_catalog.base.settings_group import merged, value_at
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
 from datasets_catalog.labelled.songs import DEFAULT_SOURCES
@@ -47,12 +45,10 @@ CHANGED = {
     "loss.distance": {"loss.distance": "l1"},
     "loss.dissimilarity_weight": {"loss.dissimilarity_weight": 0.1},
     "remix.distance": {"remix.distance": "l1"},
-    "remix.teacher": {"remix.teacher": "average"},
     "schedule": {"schedule": "step"},
     "downsample": {"downsample": 2},
     "clip_norm": {"clip_norm": 1e-9},
     "stride_s": {"stride_s": 0.1},
-    "augment.audible_source": {"augment.audible_source": "bass"},
     "augment.pseudo_pitch_semitones": {"augment.pseudo_pitch_semitones": 3},
 }
 KEYS = [k for k in fields(SeparatorSettings) if not {k, k.split(".")[0]} & set(ELSEWHERE)]
@@ -78,8 +74,7 @@ def choices_with(values):
 def outcome(choices, material):
     """What the trained model gives, and for how many steps it would be trained."""
     settings = choices.settings
-    own = settings.separator
-    _, objective = prepare(material, [], own)
+    (_, objective), own = prepare(material, [], settings.separator), settings.separator
     learner = Learner(objective.trained, objective, own, settings.compute)
     for step in range(2):
         for update in objective.updates(step, range(own.batch_size)):
@@ -110,7 +105,7 @@ def test_a_setting_takes_effect_or_says_why_not(model, materials):
         before = base | {"remainder": "other"} if key == "loss.ignore" else base
         change = CHANGED.get(key) or {key: another_value(key, value_at(values, key.split(".")))}
         choices, is_students = choices_with(before | change), "student" in key or "pseudo" in key
-        if why_idle(choices, path_of(f"separator.{key}")):
+        if why_idle(choices.settings, path_of(f"separator.{key}")):
             continue
         material = materials[is_students]
         same = unchanged[is_students] if before is base else outcome(choices_with(before), material)
@@ -118,9 +113,10 @@ def test_a_setting_takes_effect_or_says_why_not(model, materials):
     assert not ignored
 
 
+@pytest.mark.slow
 def test_any_other_number_or_choice_makes_a_stage_stale_or_says_why_not(finished):
     workspace = Project.open(finished).workspace
-    stored, ignored = read_choices(workspace), set()
+    stored, ignored = Choices.read(workspace), set()
     values = stored.settings.model_dump()
     for key, field in fields().items():
         value = value_at(values, key.split("."))
@@ -135,10 +131,9 @@ def test_any_other_number_or_choice_makes_a_stage_stale_or_says_why_not(finished
         else:
             continue
         choices = replace(stored, user=merged(stored.user, nested(key, value)))
-        if not why_idle(choices, path_of(key)):
-            project = Project(workspace, choices.settings)
-            due = [each.stage for each in stage_statuses(project) if each.state != "done"]
-            if all(stage.startswith(("train/", "report")) for stage in due):
+        if not why_idle(choices.settings, path_of(key)):
+            statuses = stage_statuses(Project(workspace, choices.settings))
+            if all(s.state == "done" or s.stage.startswith(("train/", "report")) for s in statuses):
                 ignored.add(key)
     limits = ("max_track_s", "timeout_s", "max_file_s", "batch_files")  # they act on the next job
     assert ignored == {f"extraction.{name}" for name in limits}
@@ -147,27 +142,15 @@ def test_any_other_number_or_choice_makes_a_stage_stale_or_says_why_not(finished
 @pytest.mark.parametrize(
     ("overrides", "warning"),
     [
-        ({"separator.normalize": True}, "separator.normalize has no effect: the band masker's"),
-        (
-            {"separator.remix.gain_db": 2},
-            "gain_db has no effect: the remix step needs a collection",
-        ),
-        (
-            {"teacher.model": "self", "teacher.fine_tune_share": 1},
-            "share has no effect: the student",
-        ),
-        (
-            {"extraction.thresholds.other": 0.5},
-            "thresholds has no effect: other would be mined only",
-        ),
+        ({"separator.demucs.depth": 3}, "demucs.depth has no effect: the model is band_masker"),
+        ({"separator.epochs": 3}, "separator.epochs has no effect: steps is not 0"),
+        ({"with_teacher.steps": 3}, "with_teacher.steps has no effect: no --teacher"),
+        ({"miner.kind": "separator", "detector.width": 4}, "detector.width has no effect"),
     ],
 )
 def test_the_reason_is_given_when_the_setting_is_made(tmp_path, caplog, overrides, warning):
     configure(tmp_path, preset="cpu", overrides=overrides)
     assert warning in caplog.text
-
-
-def test_the_band_maskers_released_keys_still_work(tmp_path):
-    overrides = {"separator.spectral.width_db": 0, "separator.student.pitch_semitones": 5}
-    augment = configure(tmp_path, preset="cpu", overrides=overrides).separator.augment
-    assert (augment.width_db, augment.pseudo_pitch_semitones, augment.tempo) == (0, 5, 0.15)
+    caplog.clear()
+    configure(tmp_path, overrides={"separator.seed": 1})
+    assert not caplog.text

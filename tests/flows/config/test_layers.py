@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 from threading import Barrier
 
 import pytest
-from tacet_demucs.flows.config.layers import preset_settings
+from tacet_demucs.flows.config.choices import preset_settings
+from tacet_demucs.flows.config.keys import fields
 from tacet_demucs.flows.config.project import Project
-from tacet_demucs.flows.config.settings import LATEST_REVISION
 from tacet_demucs.flows.experiments.runs import planned_run
 
 from datasets_catalog.base.errors import MissingStageError, UsageError
@@ -26,9 +26,8 @@ def ws(tmp_path):
 def test_only_the_users_choices_are_stored(ws):
     configure(ws, overrides={"separator.steps": "30"})
     assert tomllib.loads((ws / "tacet.toml").read_text()) == {
-        "format_version": 4,
+        "format_version": 5,
         "preset": "cpu",
-        "preset_revision": LATEST_REVISION,
         "separator": {"steps": 30},
     }
 
@@ -83,7 +82,8 @@ def test_settings_shows_each_value_and_its_layer(ws, tacet):
     assert shown("--unset=separator.steps") == {"separator.steps": (steps, "recipe")}
     assert shown("separator.steps", "--run=a") == {"separator.steps": (5, "user")}
     assert shown("separator.seed", "--run=a@2")["separator.seed"][0] == 2
-    assert len(shown()) > 200 and all(key.startswith("miner.") for key in shown("miner"))
+    assert shown().keys() == fields().keys() - {"named", "with_teacher"} | {"named.a.steps"}
+    assert all(key.startswith("miner.") for key in shown("miner"))
     assert tomllib.loads(tacet("settings", ws))["named"] == {"a": {"steps": 5}}
     for wrong in (["separator.step"], ["--unset=separator.step"]):
         with pytest.raises(UsageError, match=r"Did you mean separator\.steps"):
@@ -94,10 +94,10 @@ def test_settings_shows_each_value_and_its_layer(ws, tacet):
 
 def test_settings_shows_what_it_has_changed(ws, tacet):
     assert "= {}" in tacet("settings", ws, "--unset=separator.remix.collections.rock")
-    assert "augment.tempo = 0.1 " in tacet("settings", ws, "--set=separator.spectral.tempo=0.1")
-    tacet("settings", ws, "--set=separator.augment.pseudo_pitch_semitones=3")
-    shown = tacet("settings", ws, "separator.augment.pseudo_pitch_semitones", "--run=baseline")
-    assert "it learns from labelled songs" in shown
+    assert "augment.tempo = 0.1 " in tacet("settings", ws, "--set=separator.augment.tempo=0.1")
+    tacet("settings", ws, "--set=separator.remix.probability=0.5")
+    shown = tacet("settings", ws, "separator.remix.probability", "--run=baseline")
+    assert "= 0.0" in shown and "learns from labelled songs" in shown
 
 
 @pytest.mark.parametrize(

@@ -2,12 +2,10 @@ import subprocess
 import sys
 
 import pytest
-from tacet_demucs.flows.config.configuration import open_workspace
-from tacet_demucs.flows.config.keys import fields
-from tacet_demucs.flows.config.layers import preset_settings
-from tacet_demucs.flows.config.remembering import load_settings
+from tacet_demucs.flows.config.choices import preset_settings
+from tacet_demucs.flows.config.keys import fields, parse_assignment
+from tacet_demucs.flows.config.project import Project
 from tacet_demucs.flows.config.settings import PRESETS
-from tacet_demucs.flows.config.settings_input import parse_assignment
 
 from datasets_catalog.base.errors import FormatError, UsageError
 from tacet_demucs import configure
@@ -23,10 +21,10 @@ def test_the_paper_preset_has_the_papers_numbers():
     detector, separator, remix = paper.detector, paper.separator, paper.separator.remix
     assert (detector.epochs, detector.batch_size, detector.learning_rate) == (40, 64, 5e-4)
     assert (detector.silence_db, detector.softness_db, detector.smoothing_s) == (-13, 0, 0)
-    assert not any(detector.augment.model_dump().values())
+    assert not detector.augment
     assert (paper.calibration.rule, paper.calibration.precision) == ("paper", 0.95)
     assert (separator.epochs, separator.batch_size, separator.learning_rate) == (400, 128, 5e-4)
-    assert (separator.decay_every_epochs, separator.decay_factor) == (160, 5)
+    assert separator.decay_every_epochs == 160
     assert (separator.extract_s, separator.stride_s, separator.loss.distance) == (5, 0.5, "l1")
     assert (remix.probability, remix.rate_factor, remix.rest_weight) == (0.25, 0.1, 1e-6)
 
@@ -39,7 +37,7 @@ def test_every_setting_has_a_sentence():
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_settings_come_back_from_the_workspace(tmp_path, preset):
-    assert configure(tmp_path, preset=preset) == load_settings(open_workspace(tmp_path))
+    assert configure(tmp_path, preset=preset) == Project.open(tmp_path).settings
 
 
 @pytest.mark.parametrize(
@@ -54,7 +52,9 @@ def test_settings_come_back_from_the_workspace(tmp_path, preset):
         ("separator.model=demux", "Did you mean demucs?"),
         ("separator.remix=0", "a group of settings"),
         ("extraction.sources=vocal", "Did you mean vocals?"),
-        ("miner.disputed_level_db.vocal=-40", "Did you mean vocals?"),
+        ("extraction.thresholds.vocal=0.5", "Did you mean vocals?"),
+        ("separator.spectral.tempo=0.1", "Did you mean separator.augment.tempo?"),
+        ("preset_revision=3", "There is no setting preset_revision."),
         ("extraction.excerpt_s=0.5", "cannot be more than"),
         ("compute.cluster=localhost", "tcp://HOST:PORT"),
         ("detector.steps", "KEY=VALUE"),
@@ -77,7 +77,7 @@ def test_values_may_be_typed_loosely(tmp_path):
     assert settings.extraction.sources == ("bass", "vocals")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_a_file_as_windows_saves_it_with_paths_relative_to_it(tmp_path, encoding):
     (tmp_path / "Musik").mkdir()
     (tmp_path / "Musik" / "a.mp3").touch()

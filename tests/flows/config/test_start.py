@@ -6,9 +6,8 @@ from contextlib import suppress
 import pytest
 import torch
 from tacet_demucs.flows.cli import app
-from tacet_demucs.flows.config.configuration import open_workspace
 from tacet_demucs.flows.config.project import Project
-from tacet_demucs.flows.config.request import Request
+from tacet_demucs.flows.config.request import Request, open_workspace
 
 from datasets_catalog.base.errors import DataError, TacetError, UsageError, WorkspaceBusyError
 from separator.loading.model_file import save_separator

@@ -1,0 +1,156 @@
+"""Upgrade a workspace of an earlier release: in memory for readers, and once on disk for writers.
+
+Up to format 3, `tacet.toml` held every value. Format 4 held the user's choices beside a revision
+of the preset. `tacet.toml` is written last, and every step before that can be repeated, so a
+migration that is killed is simply done again.
+"""
+
+import logging
+import re
+import tomllib
+from collections.abc import Callable
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+from datasets_catalog.base.errors import UsageError
+from datasets_catalog.base.files import digest, write_text
+from datasets_catalog.base.settings_group import (
+    KeyPath,
+    Tree,
+    flattened,
+    merged,
+    tree_of,
+    value_at,
+    without,
+)
+from datasets_catalog.base.workspace import MODEL_FILE, Workspace
+from datasets_catalog.migrations import lost_values, separator_settings, workspace_settings
+from tacet_training.model_files import read_description
+
+log = logging.getLogger(__name__)
+
+RUN_TABLES = ("separator", "with_teacher", "named")
+"""The tables of `tacet.toml` that hold settings of separator runs."""
+
+
+def released_settings(
+    stored: Tree, version: int, architecture_of: Callable[[Tree], str]
+) -> tuple[Tree, dict[KeyPath, Tree]]:
+    """Translate an old `tacet.toml` into today's keys.
+
+    Returns:
+        What the user is known to have chosen, and for each table of a run's settings the values
+        that were in force, which may leave defaults out.
+    """
+    own = {name: group for name, group in stored.items() if not name.startswith("preset")}
+    user = own if version == 4 else {"with_teacher": own.get("with_teacher", {})}
+    chosen = workspace_settings({name: user[name] for name in user if name not in RUN_TABLES})
+    values = {}
+    for table, old in _values_in_force(stored, version, architecture_of).items():
+        values[table] = workspace_settings(old) | {
+            "separator": separator_settings(old["separator"])
+        }
+        if (typed := separator_settings(value_at(user, table) or {})) or table[0] == "named":
+            chosen = merged(chosen, tree_of(table, typed))
+    return chosen, values
+
+
+def _values_in_force(
+    stored: Tree, version: int, architecture_of: Callable[[Tree], str]
+) -> dict[KeyPath, Tree]:
+    """Lay an old `tacet.toml` over its preset, in the old keys, for each table of a run."""
+    own, preset = {name: group for name, group in stored.items() if "preset" not in name}, {}
+    if version == 4:
+        preset = _released_preset(stored["preset"], stored.get("preset_revision"))
+    else:  # these two were defaults, which said nothing of what the user wanted
+        for path, value in (("compute", "devices"), 1), (("separator", "micro_batch_size"), 16):
+            own = without(own, path) if value_at(own, path) == value else own
+    recipes, base = preset.pop("by_model", {}), preset.pop("separator", {})
+    shared = merged(preset, {name: group for name, group in own.items() if name not in RUN_TABLES})
+    runs: dict[KeyPath, Tree] = {
+        ("separator",): own.get("separator", {}),
+        ("with_teacher",): merged(own.get("separator", {}), own.get("with_teacher", {})),
+        **{("named", name): run for name, run in own.get("named", {}).items()},
+    }
+    values = {}
+    for table, run in runs.items():
+        recipe = recipes.get(architecture_of(merged(base, run)), {})
+        values[table] = shared | {"separator": reduce(merged, (base, recipe, run))}
+    return values
+
+
+def _released_preset(name: str, revision: Any) -> Tree:
+    """Return the values and the recipes that one revision of a preset gave."""
+    if revision not in range(1, 5):
+        raise UsageError("The line `preset_revision = ...` is missing or wrong: put it back.")
+    revisions = tomllib.loads(Path(__file__).with_name("released-presets.toml").read_text("utf-8"))
+    return reduce(merged, (revisions[str(n + 1)].get(name, {}) for n in range(revision)), {})
+
+
+class ReleasedWorkspace(Workspace):
+    """A workspace that has not been migrated, whose stage records are upgraded as they are read."""
+
+    def record(self, stage: str) -> dict[str, Any] | None:
+        """Return the stage's record as today's code would have written it."""
+        if (record := super().record(stage)) is None:
+            return None
+        inputs, result = record["inputs"], record.get("result")
+        settings = {key: value for key, value in inputs.items() if re.match(r"\w+\.", key)}
+        tree = reduce(merged, (tree_of(k.split(".", 3), v) for k, v in settings.items()), Tree())
+        tree["separator"] = separator_settings(
+            tree.get("separator", {}), self._tunes_masker(stage, inputs)
+        )
+        if "the pseudo-stems" not in inputs:
+            tree = without(tree, ("separator", "augment", "pseudo_pitch_semitones"))
+        model = self.separators / stage.removeprefix("train/") / MODEL_FILE
+        if result and "the excerpts" in inputs and "made_of" not in result and model.exists():
+            rows = read_description(model, "separator")["provenance"]["snapshot"]
+            miner = f"detector {rows['detectors'][0]}"  # nothing else could mine in those releases
+            result["made_of"] = {"collections": rows["collections"], "miner": miner}
+        data = {key: value for key, value in inputs.items() if key not in settings}
+        return record | {"inputs": flattened(workspace_settings(tree)) | data}
+
+    def _tunes_masker(self, stage: str, inputs: Tree) -> bool:
+        """Tell whether a run that fine-tunes a model could take the band masker's data path."""
+        if "the initial model" not in inputs:
+            return False
+        if stage.partition("@")[0] not in ("train/student", "train/control"):
+            return True
+        return "separator.augment.coherent" in (self.record("train/baseline") or {}).get(
+            "inputs", {}
+        )
+
+
+def migrate(root: Path, architecture_of: Callable[[Tree], str]) -> None:
+    """Upgrade everything in a workspace but `tacet.toml`, which the caller then writes."""
+    workspace, released = Workspace(root), ReleasedWorkspace(root)
+    for path in sorted((root / "stages").rglob("*.json")):
+        stage = path.relative_to(root / "stages").with_suffix("").as_posix()
+        old, new = workspace.record(stage), released.record(stage)
+        if old and new and old != new:
+            # Checkpoints are named by the digest of their stage's inputs.
+            before, after = digest(old["inputs"]), digest(new["inputs"])
+            name = stage.removeprefix("train/")
+            folder = (
+                workspace.detector if stage == "train-detector" else workspace.separators / name
+            )
+            for file in list(folder.glob(f"checkpoints/{before}-*.pt")):
+                file.rename(file.with_name(file.name.replace(before, after)))
+            workspace.save_record(stage, new)
+    text = workspace.settings_path.read_text("utf-8-sig")
+    stored = tomllib.loads(text)
+    if stored.get("preset_revision", 1) < 4:  # its curves counted a DC offset as sound
+        for folder in list(workspace.analysis.glob("curves/*/")):
+            if not folder.name.endswith("-stale"):
+                folder.rename(f"{folder}-stale")
+    write_text(root / "tacet.old.toml", text)
+    log.info("Upgrading %s to this release. Its old settings are kept in tacet.old.toml.", root)
+    in_force = _values_in_force(stored, stored.pop("format_version"), architecture_of).values()
+    if lost := sorted({each for values in in_force for each in lost_values(values)}):
+        log.warning(
+            "This release cannot act on %s. Nothing that is stored changes or turns stale, but "
+            "what is calibrated or trained from now on, a resumed run or a further seed too, does "
+            "without. CHANGELOG.md says what takes their place.",
+            ", ".join(lost),
+        )
