@@ -71,7 +71,7 @@ _COMMANDS: dict[str, list[tuple[Any, str]]] = {
         (score.inspect, "tacet inspect separated/remix"),
     ],
 }
-"""By what a user wants to do: each command, with its example."""
+"""The panels of `tacet --help`, each with its commands and an example of each."""
 
 app = typer.Typer(
     help="Find where the drums, bass or vocals rest in a music collection, and train a better "
@@ -88,6 +88,7 @@ for _panel, _commands in _COMMANDS.items():
 
 
 def _print_version(is_asked: bool) -> None:
+    """Print the installed version and exit, if --version is given."""
     if is_asked:
         from importlib.metadata import version
 
@@ -112,7 +113,7 @@ def main() -> None:
     from datasets_catalog.base.memory import reuse_freed_memory
     from datasets_catalog.base.progress import show_logs
 
-    _spare_the_garbage_collector()
+    _collect_garbage_less_often()
     verbose = _VERBOSE in sys.argv[1:]
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name in any script, under any locale
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -124,11 +125,11 @@ def main() -> None:
     except (TacetError, OSError) as error:
         if verbose:
             raise
-        print(f"Error: {_sentence(error)}", file=sys.stderr)
+        print(f"Error: {_error_message(error)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, UsageError) else 1)
 
 
-def _spare_the_garbage_collector() -> None:
+def _collect_garbage_less_often() -> None:
     """Collect garbage less often: scanning the imports' objects takes a quarter of `status`."""
     gc.set_threshold(20_000)
     atexit.register(gc.freeze)
@@ -136,7 +137,7 @@ def _spare_the_garbage_collector() -> None:
         gc.disable()
 
 
-def _sentence(error: Exception) -> str:
+def _error_message(error: Exception) -> str:
     """Word an error for the user, with the file that a failure of the system names."""
     if isinstance(error, OSError) and error.strerror:
         where = f" ({error.filename})" if error.filename else ""

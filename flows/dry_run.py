@@ -22,8 +22,12 @@ def dry_run(project: Project, command: str, name: str | None = None) -> str:
     """Say what `tacet COMMAND [--name NAME]` would run and why, with its models and its needs."""
     settings, asked = project.settings, planned_stages(project) if command == "run" else [command]
     if command == "train":
-        asked = [f"train/{n}" for n in ([name] if name else (r.name for r in pipeline_runs(project)))]
-    asked = list(dict.fromkeys(n for stage in asked for n in (*prerequisites(project, stage), stage)))
+        asked = [
+            f"train/{n}" for n in ([name] if name else (r.name for r in pipeline_runs(project)))
+        ]
+    asked = list(
+        dict.fromkeys(n for stage in asked for n in (*prerequisites(project, stage), stage))
+    )
     lines = [f"Preset {settings.preset}, in {project.workspace.root}. Nothing is written.", ""]
     for status in stage_statuses(project):
         if status.stage in asked:

@@ -1,16 +1,19 @@
 """The flows: `run_flow` is the whole pipeline, and each command has one of its own.
 
 `unlabeled` adds collections to the workspace, and `overrides` sets settings by dotted key. Both are
-remembered, as the command line's options are.
+remembered, as the command line's options are. A job fails if over the share `max_failed` of its
+files do, and `retry_failed` tries those that failed before again.
 """
 
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import Field
 
 from datasets_catalog.base.errors import DataError
-from separator.teaching.settings import DETECTOR, SELF
+from separator.teaching.settings import DETECTOR
 
 from . import tasks
 from .config.miners import baseline_mines, detector_mines
@@ -20,7 +23,7 @@ from .experiments.comparison import check_pair, comparison_of, comparisons, trai
 from .experiments.runs import FROM_BASELINE, Data, Run
 from .experiments.trained import TrainedRuns
 from .orchestration.server import flow
-from .plan import TRAIN_BASELINE, pipeline_runs, planned_stages, runs_to_compare
+from .plan import baseline_mines_or_teaches, pipeline_runs, planned_stages, runs_to_compare
 from .stages.stage import Result
 from .steps import started
 from .tasks import Figures
@@ -29,6 +32,7 @@ log = logging.getLogger(__name__)
 
 Collections = list[str | Path] | None
 Overrides = dict[str, Any] | None
+Share = Annotated[float, Field(ge=0, le=1)] | None
 
 
 @flow("run")
@@ -37,32 +41,38 @@ def run_flow(
     retry_failed: bool = False,
     unlabeled: Collections = None,
     overrides: Overrides = None,
-    max_failed: float | None = None,
+    max_failed: Share = None,
 ) -> dict[str, Result]:
     """Bring every stage up to date, and give each one's result by its command's name."""
     with started(workspace, "run", retry_failed, unlabeled, overrides) as project:
         project.check_inputs()
-        stages, teacher = planned_stages(project), project.settings.teacher.model
+        planned = planned_stages(project)
         detector = baseline = thresholds = stems = scores = None
 
-        if "train-detector" in stages:
+        # Learn to tell when a source is silent, and choose the threshold at which to believe it.
+        if "train-detector" in planned:
             detector = tasks.train_detector(workspace)
-        if TRAIN_BASELINE in stages[: stages.index("extract")]:  # it mines or teaches
+        if baseline_mines_or_teaches(project):
             baseline = tasks.train(workspace, BASELINE)
-        if "calibrate" in stages:
+        if "calibrate" in planned:
             thresholds = tasks.calibrate(workspace, wait_for=[detector, baseline])
+
+        # Mine the collection for the excerpts in which a source rests. A teacher labels all of it.
+        with_stems = "label" in planned
         excerpts = tasks.extract(
-            workspace, retry_failed, max_failed, teacher not in ("", SELF), wait_for=[thresholds]
+            workspace, retry_failed, max_failed, with_stems, wait_for=[thresholds]
         )
-        if teacher:
+        if with_stems:
             stems = tasks.label(workspace, retry_failed, max_failed, wait_for=[excerpts])
+
+        # Train a separator without those excerpts and one that remixes them, and score both.
         models = train_runs(project, pipeline_runs(project), baseline, excerpts, stems)
-        if "evaluate" in stages and project.test_songs:
+        if "evaluate" in planned and project.test_songs:
             scores = tasks.evaluate(workspace, wait_for=models)
         tasks.report(workspace, wait_for=[scores] if scores else models)
 
     done = {"train-detector": detector, "calibrate": thresholds, "extract": excerpts}
-    done |= {"label": stems, "train": Figures(_by_name(models)), "evaluate": scores}
+    done |= {"label": stems, "train": _merged(models), "evaluate": scores}
     return {command: dict(result) for command, result in done.items() if result is not None}
 
 
@@ -73,7 +83,11 @@ def train_runs(
     excerpts: Figures | None = None,
     stems: Figures | None = None,
 ) -> list[Figures]:
-    """Train each run in a task of its own, after the given tasks whose output it learns from."""
+    """Train each run in a task of its own, and give the tasks' results.
+
+    `baseline`, `excerpts` and `stems` are results of earlier tasks. A run waits for those that it
+    learns from, which draws the edges of the graph in Prefect's page.
+    """
     done = {BASELINE: baseline} if baseline else {}
     for run in (run for run in runs if run.name not in done):
         data = {Data.EXCERPTS: excerpts, Data.PSEUDO_STEMS: stems}.get(run.data)
@@ -84,9 +98,9 @@ def train_runs(
     return list(done.values())
 
 
-def _by_name(models: Sequence[Figures]) -> dict[str, Result]:
-    """Merge the results of several `train` tasks."""
-    return {name: result for model in models for name, result in model.items()}
+def _merged(models: Sequence[Figures]) -> Figures:
+    """Merge the results of several `train` tasks into one mapping, by the name of the run."""
+    return Figures({name: result for model in models for name, result in model.items()})
 
 
 @flow("train-detector")
@@ -114,7 +128,7 @@ def extract_flow(
     retry_failed: bool = False,
     unlabeled: Collections = None,
     overrides: Overrides = None,
-    max_failed: float | None = None,
+    max_failed: Share = None,
 ) -> Result:
     """Bring the catalog up to date with the collections, to which `unlabeled` adds."""
     with started(workspace, "extract", retry_failed, unlabeled, overrides):
@@ -127,7 +141,7 @@ def label_flow(
     retry_failed: bool = False,
     unlabeled: Collections = None,
     overrides: Overrides = None,
-    max_failed: float | None = None,
+    max_failed: Share = None,
 ) -> Result:
     """Bring the pseudo-stems up to date with the collections and the teacher."""
     with started(workspace, "label", retry_failed, unlabeled, overrides):
@@ -145,7 +159,7 @@ def train_flow(
         runs = pipeline_runs(project)
         if any(run.name == REMIX for run in runs):
             project.training_catalog()  # raises if there is none, before the baseline is trained
-        return _by_name(train_runs(project, runs))
+        return dict(_merged(train_runs(project, runs)))
 
 
 @flow("evaluate")

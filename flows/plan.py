@@ -32,7 +32,7 @@ _MADE_BY = {Data.EXCERPTS: "extract", Data.PSEUDO_STEMS: "label"}
 
 
 def pipeline_runs(project: Project) -> list[Run]:
-    """List the runs that `tacet run` and `tacet train` train. A user's named runs are not."""
+    """List the separator runs that `tacet run` and `tacet train` train, without named ones."""
     settings, runs = project.settings, planned_runs(project)
     # With no labelled songs and no other way in, the runs stay, to say what is missing.
     labelled = settings.data.musdb or not (project.has_student or settings.miner.model)
@@ -47,13 +47,18 @@ def pipeline_runs(project: Project) -> list[Run]:
     return [runs[name] for name in names]
 
 
+def baseline_mines_or_teaches(project: Project) -> bool:
+    """Say whether the run `baseline` is a miner or the teacher, and so has to be trained early."""
+    is_used = baseline_mines(project.settings) or project.settings.teacher.model == SELF
+    return is_used and any(run.name == BASELINE for run in pipeline_runs(project))
+
+
 def planned_stages(project: Project) -> list[str]:
     """Name the stages of `tacet run`, in the order in which it takes them."""
     settings, runs = project.settings, [f"train/{run.name}" for run in pipeline_runs(project)]
-    baseline_is_early = baseline_mines(settings) or settings.teacher.model == SELF
     wanted = {
         "train-detector": detector_mines(settings) and not settings.data.detector,
-        TRAIN_BASELINE: baseline_is_early and TRAIN_BASELINE in runs,
+        TRAIN_BASELINE: baseline_mines_or_teaches(project),
         "calibrate": not keeps_borrowed_thresholds(settings),
         "extract": True,
         "label": settings.teacher.model,
@@ -106,7 +111,10 @@ def prerequisites(project: Project, stage: str) -> list[str]:
 
 
 def runs_to_compare(project: Project, n_seeds: int, pair: Sequence[str] = ()) -> list[Run]:
-    """List `n_seeds` seeds of the pair, or else of each trained run and of its control."""
+    """List the runs that `tacet compare` trains, with `n_seeds` seeds of each.
+
+    They are the two in `pair`, or else each trained run and its control.
+    """
     planned, names, named = planned_runs(project), list(pair), project.settings.named
     if not pair:
         wanted = {run.name for run in pipeline_runs(project) if run.uses_collection} | set(named)
@@ -122,7 +130,7 @@ def runs_to_compare(project: Project, n_seeds: int, pair: Sequence[str] = ()) ->
 
 @dataclass(frozen=True)
 class StageStatus:
-    """One line of `tacet status`."""
+    """Whether a stage is up to date, and if not why: one line of `tacet status`."""
 
     stage: str
     state: Literal["done", "stale", "missing"]
@@ -163,7 +171,7 @@ def stage_statuses(project: Project) -> list[StageStatus]:
 
 
 def _stages(project: Project, name: str) -> list[Stage]:
-    """Build the record checks of a planned stage. `evaluate` has one for each system."""
+    """Build the `Stage`s behind a planned stage's name. `evaluate` has one for each system."""
     if name.startswith("train/"):
         return [separator_stage(project, planned_run(project, name.removeprefix("train/")))]
     made = {

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -25,10 +25,9 @@ from datasets_catalog.base.files import digest
 from datasets_catalog.catalog.jobs import mined_hours_since
 
 from . import tasks
-from .config.configuration import open_workspace
 from .config.project import Project
 from .orchestration.server import flow, using_server
-from .pipeline import Collections, Overrides, extract_flow, run_flow, train_runs
+from .pipeline import Collections, Overrides, Share, extract_flow, run_flow, train_runs
 from .plan import pipeline_runs, planned_stages
 from .stages.job import job_plan
 from .steps import started
@@ -44,7 +43,7 @@ def scheduled_flow(  # stored deployments name it by its module, so it cannot mo
     retrain: bool = False,
     unlabeled: Collections = None,
     overrides: Overrides = None,
-    max_failed: float | None = None,
+    max_failed: Share = None,
     retrain_after: float | None = None,
     retrain_deployment: str = "",
 ) -> Any:
@@ -54,8 +53,8 @@ def scheduled_flow(  # stored deployments name it by its module, so it cannot mo
     """
 
     def work() -> Any:
-        steps = run_flow if retrain else extract_flow
-        result = steps.fn(workspace, False, unlabeled, overrides, max_failed)
+        body = (run_flow if retrain else extract_flow).fn  # its tasks then show in this run
+        result = body(workspace, False, unlabeled, overrides, max_failed)
         if retrain_after is not None:
             _start_training_if_due(Project.open(workspace), retrain_after, retrain_deployment)
         return result
@@ -64,7 +63,7 @@ def scheduled_flow(  # stored deployments name it by its module, so it cannot mo
 
 
 @flow("retrain")
-def retrain_flow(workspace: str, max_failed: float | None = None) -> Any:
+def retrain_flow(workspace: str, max_failed: Share = None) -> Any:
     """Train on the catalog as it is, after labelling if there is a teacher. Score, and report."""
 
     def work() -> Any:
@@ -81,20 +80,19 @@ def retrain_flow(workspace: str, max_failed: float | None = None) -> Any:
 
 
 def _one_at_a_time(workspace: str, lock: str, work: Callable[[], Any]) -> Any:
-    """Do the work under a lock of the workspace, or cancel this run if an earlier one holds it.
+    """Do the work under a lock of the workspace, or give a cancelled state if that is busy.
 
     A concurrency limit of Prefect's would not do: a dead run keeps its slot, and a server that
     restarts ends the living run that holds it. This lock ends with its holder.
     """
-    with ExitStack() as stack:
-        try:
-            stack.enter_context(open_workspace(workspace).writing(lock))
-        except WorkspaceBusyError:
-            return Cancelled(message="The run before this one is still going on.")
-        context = FlowRunContext.get()
-        if context and context.flow_run and context.flow_run.deployment_id:
-            _close_dead_runs(context.flow_run)
-        return work()
+    try:
+        with Project.open(workspace).workspace.writing(lock):
+            context = FlowRunContext.get()
+            if context and context.flow_run and context.flow_run.deployment_id:
+                _close_dead_runs(context.flow_run)
+            return work()
+    except WorkspaceBusyError:
+        return Cancelled(message="An earlier run, or a command, is still using the workspace.")
 
 
 def _runs_of(deployment_id: object, states: Sequence[str]) -> list[FlowRun]:
@@ -105,9 +103,12 @@ def _runs_of(deployment_id: object, states: Sequence[str]) -> list[FlowRun]:
 
 
 def _close_dead_runs(run: FlowRun) -> None:
-    """Mark as crashed the earlier runs that show as running, although `run` holds the lock."""
+    """Mark as crashed the deployment's earlier runs that the server still shows as running.
+
+    `run` holds the workspace's lock, so their processes must have died.
+    """
     client = get_client(sync_client=True)
-    message = "Its process ended without a word. The next run took up its work."
+    message = "Its process was killed, or its machine went down. The next run took up its work."
     for dead in _runs_of(run.deployment_id, ["RUNNING"]):
         is_earlier = dead.start_time and run.start_time and dead.start_time < run.start_time
         if is_earlier and dead.parameters.get("workspace") == run.parameters.get("workspace"):
@@ -120,7 +121,7 @@ def _close_dead_runs(run: FlowRun) -> None:
 
 
 def hours_mined_since_training(project: Project) -> float:
-    """Give the hours of audio mined since the runs that learn from the collection last began."""
+    """Give the hours of audio mined since the last finished training on the collection began."""
     runs = (run for run in pipeline_runs(project) if run.uses_collection)
     records = [project.workspace.record(f"train/{run.name}") or {} for run in runs]
     starts = [
@@ -185,6 +186,7 @@ def make_deployments(
     )
 
     def deployment(of: Any, pool: str | None, values: dict[str, Any], **more: Any) -> Any:
+        """Describe a deployment of the flow `of`, with the schedule's name and tags."""
         return RunnerDeployment.from_flow(
             of,
             name=name,
@@ -228,6 +230,14 @@ def deploy(deployments: Sequence[RunnerDeployment]) -> None:
     from prefect.workers.process import ProcessWorker
 
     with using_server(), get_client(sync_client=True) as client:
+        for deployment in deployments:
+            with suppress(ObjectNotFound):
+                other = client.read_deployment_by_name(deployment.full_name).parameters
+                if other.get("workspace") != deployment.parameters["workspace"]:
+                    raise UsageError(
+                        f"{deployment.full_name} is the schedule of {other.get('workspace')}: "
+                        "choose another --name, or delete that deployment."
+                    )
         for deployment in deployments:
             if pool := deployment.work_pool_name:
                 try:

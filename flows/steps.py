@@ -1,4 +1,7 @@
-"""The plain function behind each task. Nothing here imports Prefect."""
+"""The plain function behind each task.
+
+Nothing here imports Prefect, so that `tacet extract` and `tacet label` start quickly without it.
+"""
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,6 +10,8 @@ from contextvars import ContextVar
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+from separator.teaching.settings import SELF
 
 from .config.configuration import open_workspace
 from .config.names import BASELINE, REMIX, STUDENT
@@ -36,6 +41,7 @@ _LOCKS = {
     "train": _RUN_LOCKS,
     "run": ["workspace", *_RUN_LOCKS],
 }
+"""The parts of the workspace that each command writes, where they are not named as it is."""
 _project: ContextVar[Project | None] = ContextVar("project", default=None)
 
 
@@ -50,13 +56,15 @@ def started(
 ) -> Iterator[Project]:
     """Check and store the options of a command, flow or task, and yield its project.
 
-    `command` is refused, before anything is stored, if another process is writing what it would
-    write. Once admitted it waits for its locks. The flows and tasks inside share the project.
+    A `command` is refused, before anything is stored, if another process is writing what it would
+    write. Flows and tasks that are called inside the block share its project, and so its settings
+    and its listings of songs and files.
     """
     request = workspace
     if not isinstance(request, Request):
-        request = Request(open_workspace(request), overrides=overrides or {})
-        request = replace(request, unlabeled=unlabeled or (), run=run if overrides else None)
+        folders = [unlabeled] if isinstance(unlabeled, str | Path) else unlabeled or ()
+        request = Request(open_workspace(request), overrides=overrides or {}, unlabeled=folders)
+        request = replace(request, run=run if overrides else None)
     outer = _project.get()
     if outer and outer.workspace == request.workspace:
         if request == Request(request.workspace):
@@ -94,6 +102,7 @@ def calibrate(project: Project) -> Result:
 def extract(project: Project, max_failed: float | None = None, with_stems: bool = False) -> Result:
     """Mine the new and changed files. `with_stems` has the teacher label them in the same pass."""
     _prepare(project, "extract")
+    with_stems &= project.settings.teacher.model != SELF  # self-teaching has passes of its own
     if mines_as_in_the_paper(project):
         warn_if_stale(project)
     with holding_lock(project.workspace):

@@ -30,7 +30,7 @@ Figures = UserDict[str, Any]
 
 
 def _is_transient(task: Any, run: Any, state: Any) -> bool:
-    """Say whether a job failed by its disk or its workers, so that a retry may help."""
+    """Say whether a task failed by a fault of the disk or the workers, so that a retry may help."""
     return isinstance(state.data, OSError) or type(state.data) is TacetError
 
 
@@ -47,7 +47,7 @@ def train_detector(workspace: str | Path) -> Figures:
 
 @task("calibrate")
 def calibrate(workspace: str | Path) -> Figures:
-    """Choose each source's threshold."""
+    """Choose for each source the threshold above which the miner's "silent" is believed."""
     with steps.started(workspace) as project:
         result = steps.calibrate(project)
         publish("thresholds", lambda: str(Purity.of(project)))
@@ -84,7 +84,7 @@ def label(
 def _published_job(
     project: Project, work: Callable[[], Result], key: str, describe: Callable[[Result], str]
 ) -> Figures:
-    """Do a job on the catalog, and show its summary and its failed files in Prefect's page."""
+    """Run an extraction or labelling job, and publish its summary and failed files as artifacts."""
     result: Result = {}
     try:
         result = materializing(project.workspace.catalog, work)

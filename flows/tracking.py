@@ -47,9 +47,10 @@ def tracking(project: Project, stages: Sequence[str], is_training: bool = True) 
         yield
         return
     os.environ.update(_CLIENT_DEFAULTS | dict(os.environ))
-    ended, causes = threading.Event(), set()
+    ended, has_warned = threading.Event(), threading.Event()
 
     def send(unfinished: str | None) -> None:
+        """Send every stage to MLflow, and warn only of the first failure."""
         try:
             for stage in stages:
                 send_run(project, stage, unfinished)
@@ -58,11 +59,12 @@ def tracking(project: Project, stages: Sequence[str], is_training: bool = True) 
             cause = re.sub(r"://\S*@", "://", str(error).partition("\n")[0])[:200]
             if isinstance(error, ImportError):
                 cause = "it needs `pip install mlflow-skinny`"
-            if not causes:
+            if not has_warned.is_set():
                 log.warning("Cannot send to MLflow (%s). No work is lost.", cause)
-            causes.add(cause)
+            has_warned.set()
 
     def follow() -> None:
+        """Send the curves at intervals, until the block ends."""
         while not ended.wait(_SEND_EVERY_S) and is_training:
             send("RUNNING")
 
@@ -95,10 +97,8 @@ def send_run(project: Project, stage: str, unfinished: str | None) -> None:
     run = _find_run(client, project, name, digest([str(workspace.root), stage, record["inputs"]]))
     run_id, tags, settings, scores = run.info.run_id, run.data.tags, {}, {}
     if status == "FINISHED":
-        kind, model_id = (
-            "detector" if is_detector else "separator",
-            digest_file(folder / MODEL_FILE),
-        )
+        kind = "detector" if is_detector else "separator"
+        model_id = digest_file(folder / MODEL_FILE)
         settings = flattened({kind: read_description(folder, kind)["provenance"]["settings"]})
         scores = _test_scores(project, name, model_id)
         if tags.get("tacet.model_id") != model_id:

@@ -45,7 +45,7 @@ def on_server() -> Iterator[None]:
 
 
 def stage_command(body: Callable[..., None]) -> Callable[..., None]:
-    """Make a command of `body(project)`, with the shared options, a dry run and `torchrun`'s ranks.
+    """Make a Typer command of `body(project)`, with the options that all stages share.
 
     The keyword-only parameters of `body` are options of that command alone.
     """
@@ -53,6 +53,7 @@ def stage_command(body: Callable[..., None]) -> Callable[..., None]:
     own = [p for p in inspect.signature(body).parameters.values() if p.kind == p.KEYWORD_ONLY]
 
     def lead(options: StageOptions, more: dict[str, Any]) -> None:
+        """Store the options and run `body`, or print a dry run. Only the first rank does this."""
         from ..config.project import Project
         from ..models.pinning import pin_models
         from ..steps import started
@@ -74,6 +75,7 @@ def stage_command(body: Callable[..., None]) -> Callable[..., None]:
             body(project, *filter(None, [name]), **more)
 
     def command(**values: Any) -> None:
+        """Take the parsed options from Typer, and part the shared ones from those of `body`."""
         more = {p.name: values.pop(p.name, p.default) for p in own}
         on_first_rank(lambda: lead(StageOptions(**values), more))
 
@@ -133,7 +135,7 @@ def calibrate(project: "Project") -> None:
     print(Purity.of(project))
 
 
-def _job(project: "Project", command: str, max_failed: float | None) -> Any:
+def _run_job(project: "Project", command: str, max_failed: float | None) -> Any:
     """Run `extract` or `label` as a flow, or with no server as a function, to spare an import."""
     from .. import steps
 
@@ -151,7 +153,7 @@ def extract(project: "Project", *, max_failed: MaxFailed = None, as_json: AsJson
     from ..report.jobs import extraction_text, job_json
     from ..report.purity import Purity
 
-    result = _job(project, "extract", max_failed)
+    result = _run_job(project, "extract", max_failed)
     print(job_json(result) if as_json else extraction_text(result))
     if not (as_json or (purity := Purity.of(project)).applies):
         print(purity.basis)
@@ -162,7 +164,7 @@ def label(project: "Project", *, max_failed: MaxFailed = None, as_json: AsJson =
     """Have a teacher separate the collections into pseudo-stems."""
     from ..report.jobs import job_json, labelling_text
 
-    result = _job(project, "label", max_failed)
+    result = _run_job(project, "label", max_failed)
     print(job_json(result) if as_json else labelling_text(result))
 
 

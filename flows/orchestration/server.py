@@ -1,4 +1,4 @@
-"""Prefect's flows and tasks with the switch that runs them without a server, and their page."""
+"""Prefect's `flow` and `task` with a switch for no server, and what a run shows in its page."""
 
 import logging
 import re
@@ -29,7 +29,7 @@ _RETRIES = 8  # with Prefect's doubling delays, a request outlasts an outage of 
 
 
 class _DirectWithoutServer:
-    """The switch: with no server, a plain call of a flow or a task just calls its function.
+    """A mixin by which, with no server, a plain call of a flow or a task just calls its function.
 
     Prefect would start a temporary server, which takes 13 CPU-seconds and records nothing that the
     workspace does not. It still does so for a call that wants a state or has hooks to run.
@@ -40,6 +40,7 @@ class _DirectWithoutServer:
     def __call__(
         self, *args: Any, return_state: bool = False, wait_for: Any = None, **kw: Any
     ) -> Any:
+        """Run through Prefect if there is a server or the call needs one, and else directly."""
         has_hooks = any(hooks for name, hooks in vars(self).items() if name.endswith("_hooks"))
         if not (has_server() or return_state or has_hooks):
             return self.fn(*args, **kw)
@@ -47,10 +48,12 @@ class _DirectWithoutServer:
         return call(*args, return_state=return_state, wait_for=wait_for, **kw)
 
 
-class _Flow(_DirectWithoutServer, Flow[Any, Any]): ...
+class _Flow(_DirectWithoutServer, Flow[Any, Any]):
+    """A Prefect flow that needs no server."""
 
 
-class _Task(_DirectWithoutServer, Task[Any, Any]): ...
+class _Task(_DirectWithoutServer, Task[Any, Any]):
+    """A Prefect task that needs no server."""
 
 
 def flow(name: str) -> Callable[[Callable[..., Any]], _Flow]:
@@ -97,7 +100,7 @@ def publish(key: str, content: Callable[[], str | list[dict[str, Any]]]) -> None
 
 @contextmanager
 def using_server() -> Iterator[None]:
-    """Check that the server answers, and give its failures, then or later, as one sentence."""
+    """Check that the Prefect server answers, and turn its failures in the block into one error."""
     try:
         with temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}):
             try:  # unlike the health check, this needs the right to enter
@@ -119,6 +122,7 @@ def _forward_logs() -> None:
     """Send tacet's log to the page of any flow run, and show a user's mistake as its sentence."""
 
     def drop_traceback(record: logging.LogRecord) -> bool:
+        """Take the traceback off a record of tacet's own error, and keep every record."""
         if record.exc_info and isinstance(record.exc_info[1], TacetError):
             record.exc_info = None
         return True
