@@ -14,7 +14,6 @@ from datasets_catalog.base.errors import TacetError, UsageError
 from .commands import (
     catalog,
     compare,
-    convert,
     doctor,
     export,
     prune,
@@ -60,7 +59,7 @@ _COMMANDS: dict[str, list[tuple[Any, str]]] = {
         (stages.evaluate, "tacet evaluate ws"),
         (compare.compare, "tacet compare ws remix baseline"),
         (compare.history, "tacet history ws"),
-        (convert.convert, "tacet convert ws/separators/student --to msst --out converted"),
+        (separate.convert, "tacet convert ws/separators/student --to msst --out converted"),
     ],
     "Judge any system's stems": [
         (

@@ -12,7 +12,7 @@ from datasets_catalog.audio.listing import is_audio_name
 from datasets_catalog.base.errors import DataError, did_you_mean
 from datasets_catalog.base.files import digest, printable
 from datasets_catalog.base.user_text import fold
-from datasets_catalog.labelled.songs import Part, Song, stem_file_parts, stem_file_song, stem_name
+from datasets_catalog.labelled.songs import Part, Song, stem_file_parts, stem_file_song, stem_names
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES, rest_of, source_of, stems_among
 
 log = logging.getLogger(__name__)
@@ -113,8 +113,9 @@ def find_partial_songs(folder: Path, sources: Sequence[str]) -> list[Song]:
 def _assemble(path: Path, sources: Sequence[str], partial: bool) -> Song:
     """Make a song of a folder's files or a stem file's streams, by giving each to its source."""
     if path.is_dir():
-        files = (file for file in _entries(path) if is_audio_name(file.name))
-        name, streams = path.name, {stem_name(file.stem, path.name): Part(file) for file in files}
+        name, files = path.name, [file for file in _entries(path) if is_audio_name(file.name)]
+        keys = stem_names([file.stem for file in files], name)
+        streams = dict(zip(keys, map(Part, files), strict=True))
     else:
         name, streams = str(stem_file_song(path.name)), stem_file_parts(path)
     stems = {key: streams[key] for key in stems_among(streams, sources)}

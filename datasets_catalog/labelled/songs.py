@@ -60,16 +60,22 @@ def stem_file_song(name: str) -> str | None:
     return song if ".".join(suffixes).lower() in ("stem.mp4", "stem.m4a") else None
 
 
-def stem_name(title: str, song: str) -> str:
-    """Reduce a file's or a stream's title to its stem's name: "Song_Vocals" is "vocals"."""
-    name, song = f"_{plain_name(title)}_", f"_{plain_name(song)}_"
-    return (song in name and name.replace(song, "_", 1).strip("_")) or fold(title)
+def stem_names(titles: Sequence[str], song: str) -> list[str]:
+    """Reduce the titles of a song's files or streams to stems' names: "Song_Vocals" is "vocals".
+
+    The song's name stays where it tells two of them apart, as in song 1's "vocals" and "vocals_1".
+    """
+    whole, song = list(map(fold, titles)), f"_{plain_name(song)}_"
+    padded = (f"_{plain_name(title)}_" for title in titles)
+    cut = (name.replace(song, "_", 1).strip("_") if song in name else "" for name in padded)
+    names = [name or title for name, title in zip(cut, whole, strict=True)]
+    return names if len(set(names)) == len(set(whole)) else whole
 
 
 def stem_file_parts(path: Path) -> dict[str, Part]:
     """Give a `.stem.mp4`'s streams by the names that they carry, or else in MUSDB18's order."""
     titles = _stream_titles(path, path.stat().st_mtime_ns) if path.is_file() else []
-    titles = [stem_name(title, str(stem_file_song(path.name))) for title in titles]
+    titles = stem_names(titles, str(stem_file_song(path.name)))
     if len(set(titles)) < 2 or not any(map(instruments_in, titles[1:])):
         titles = ["mixture", *DEFAULT_SOURCES]
     parts: dict[str, Part] = {}

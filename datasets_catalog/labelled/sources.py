@@ -32,7 +32,7 @@ def term_source(term: Term, sources: Sequence[str]) -> str | None:
 
 def rest_of(sources: Collection[str]) -> str | None:
     """Give the source that takes whatever the others do not, such as `other` or `no_drums`."""
-    rests = [source for source in sources if source == "other" or _is_complement(source)]
+    rests = [s for s in sources if _standard_name(s) == "other" or _is_complement(s)]
     return min(rests, key=lambda source: not source.startswith("no_"), default=None)
 
 

@@ -166,6 +166,7 @@ SYNONYMS = {
     "vocals": "vocal vox voice voices singing gesang voix chant voz voces voce",
     "drums": "drum schlagzeug batterie bateria batteria",
     "bass": "basse bajo basso",
+    "other": "others residual",
     BACKING: "instrumental instrum inst no_vocals no_vocal",
 }
 """Other names for a whole source. "No kick" does not say that the drums rest; "no vox" will do."""

@@ -1,4 +1,4 @@
-"""`tacet separate`."""
+"""`tacet separate` and `tacet convert`, which take a model and no workspace."""
 
 import logging
 from pathlib import Path
@@ -81,3 +81,19 @@ def separate(
     if n_failed:
         log.error("%d input(s) were not separated.", n_failed)
         raise typer.Exit(1)
+
+
+def convert(
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="Such as ws/separators/student.")],
+    to: Annotated[
+        Literal["msst", "demucs"],
+        Option(case_sensitive=False, help="Music-Source-Separation-Training, or demucs."),
+    ],
+    out: Annotated[Path, Option("--out", "-o", metavar="DIR", help="A new or empty folder.")],
+) -> None:
+    """Write a separator as the files that another tool loads."""
+    from separator.loading.conversion import convert_model
+    from separator.loading.reference import ModelReference
+
+    command = convert_model(ModelReference(model), to, out.expanduser())
+    print(f"Wrote {out}. Use it so:\n{command}")

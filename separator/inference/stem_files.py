@@ -25,7 +25,7 @@ from datasets_catalog.base.files import (
 )
 from datasets_catalog.base.progress import Progress
 from datasets_catalog.base.units import CHANNELS
-from datasets_catalog.labelled.songs import stem_file_song
+from datasets_catalog.labelled.songs import stem_file_parts, stem_file_song
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from separator.inference.streams import ahead, to_stereo_or_mono
 
@@ -93,8 +93,12 @@ def separate_into(
 
     The stems wait on disk until their peak is known. One gain then keeps them all from clipping.
     """
+    mixture = stem_file_parts(track).get("mixture") if stem_file_song(track.name) else None
     try:
-        with AudioReader(track) as reader, ExitStack() as stack:
+        with (
+            AudioReader(track, mixture.stream if mixture else None) as reader,
+            ExitStack() as stack,
+        ):
             origin = {"track": os.path.realpath(track), "digest": digest_file(track)}
             out.mkdir(parents=True, exist_ok=True)
             new = Path(stack.enter_context(tempfile.TemporaryDirectory(PARTIAL_SUFFIX, ".", out)))
@@ -164,21 +168,20 @@ def read_origin(folder: Path) -> dict[str, Any]:
 
 def _replace_stems(folder: Path, new: Sequence[Path], record: dict[str, Any]) -> None:
     """Move new stems into a folder once its old ones are gone, so that runs are never mixed."""
-    if before := read_origin(folder):
-        files = list(folder.iterdir())
-        usual = [file.name for file in files if file.stem.removeprefix("no_") in DEFAULT_SOURCES]
-        for file in files:
-            if file.name in before.get("files", usual):
-                file.unlink()
+    for name in read_origin(folder).get("files", ()):
+        (folder / Path(name).name).unlink(missing_ok=True)
     write_record(folder / RECORD_FILE, {**record, "files": [p.name for p in new]}, FORMAT_VERSION)
     for path in new:
         path.replace(folder / path.name)
 
 
 def _free_folder(out: Path, name: str, origin: dict[str, str]) -> Path:
-    """Choose `out/name`, or `out/name (2)` and so on if it holds other than this track's stems."""
+    """Choose `out/name`, or `out/name (2)` and so on, unless it lists stems of this very track."""
     folder, number = out / name, 1
-    while folder.exists() and all(read_origin(folder).get(k) != v for k, v in origin.items()):
+    while folder.exists():
+        record = read_origin(folder)
+        if "files" in record and any(record.get(key) == origin[key] for key in origin):
+            break
         number += 1
         folder = out / f"{name} ({number})"
     return folder

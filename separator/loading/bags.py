@@ -13,7 +13,6 @@ import safetensors
 
 from datasets_catalog.base.errors import DataError, UsageError, did_you_mean
 from datasets_catalog.base.units import Seconds
-from separator.loading.published import PUBLISHED
 from separator.loading.yaml_files import read_yaml
 
 logger = logging.getLogger(__name__)
@@ -25,6 +24,21 @@ ARCHITECTURES = {
     "demucs.htdemucs.HTDemucs": "htdemucs",
 }
 """tacet's name for each of the package's classes."""
+_WITH_800 = "MUSDB18 and 800 other songs"
+WITH_TEST_SONGS = "MUSDB18 with its test songs, and other songs"
+_UNSTATED = "songs that the package's README does not state"
+PUBLISHED = {
+    "htdemucs": ("htdemucs", _WITH_800),
+    "htdemucs_ft": ("htdemucs", _WITH_800),
+    "htdemucs_6s": ("htdemucs", _WITH_800),
+    "hdemucs_mmi": ("hybrid_demucs", _WITH_800),
+    "mdx": (None, "MUSDB18-HQ alone"),
+    "mdx_extra": ("hybrid_demucs", WITH_TEST_SONGS),
+    "repro_mdx_a": (None, _UNSTATED),
+    "repro_mdx_a_hybrid_only": ("hybrid_demucs", _UNSTATED),
+    "repro_mdx_a_time_only": ("demucs_v3", _UNSTATED),
+}
+"""By the package's README, each published bag's one architecture, and what it was trained on."""
 
 
 @dataclass(frozen=True)
@@ -40,47 +54,42 @@ class Bag:
     published_name: str = ""
 
     def fetch(self) -> tuple[Path, ...]:
-        """Each model's file, downloaded into the Hugging Face cache if it is not there."""
+        """Give each model's file, downloading it into the Hugging Face cache if it is not there."""
         return self.paths or tuple(_download(self.published_name, s) for s in self.signatures)
 
+    @property
     def architecture(self) -> str | None:
-        """That of all its models. None if they differ, or only their pickles could tell."""
+        """The architecture of all its models, unless they differ or only pickles could tell."""
         if not self.paths:
-            known = PUBLISHED.get(self.published_name)
-            return known.architecture if known else None
-        found = {_architecture_of(path) for path in self.paths}
+            return PUBLISHED.get(self.published_name, (None,))[0]
+        found = {ARCHITECTURES.get(metadata_of(path).get("klass", "")) for path in self.paths}
         return found.pop() if len(found) == 1 else None
 
-    def origins(self) -> list[str]:
-        """The published names that its models come from. A copy on disk keeps its signature."""
-        if self.published_name:
-            return [self.published_name] if self.published_name in PUBLISHED else []
-        signatures = {signature.partition("-")[0] for signature in self.signatures}
-        return [
-            name
-            for name, listing in _published_listings().items()
-            if name in PUBLISHED and signatures & set(_read_listing(listing).signatures)
-        ]
+    def heard(self) -> list[str]:
+        """Say what its published models were trained on. A copy on disk keeps its signature."""
+        own = {signature.partition("-")[0] for signature in self.signatures}
+        names = [name for name, bag in _published_bags().items() if own & set(bag.signatures)]
+        names = [self.published_name] if self.published_name else names
+        return list(dict.fromkeys(PUBLISHED[name][1] for name in names if name in PUBLISHED))
 
 
-def _architecture_of(path: Path) -> str | None:
+def metadata_of(path: Path) -> dict[str, str]:
+    """Read the metadata of a safetensors file. Any other file has none."""
     try:
         with safetensors.safe_open(path, "np") as file:
-            return ARCHITECTURES.get((file.metadata() or {}).get("klass", ""))
+            return file.metadata() or {}
     except (OSError, safetensors.SafetensorError):
-        return None
-
-
-def single_model(path: Path) -> Bag:
-    return Bag((path.stem,), paths=(path,))
+        return {}
 
 
 def local_bag(listing: Path) -> Bag:
+    """Read a bag's YAML, and find its models beside it."""
     bag = _read_listing(listing)
     return replace(bag, paths=tuple(local_weights(listing.parent, s) for s in bag.signatures))
 
 
 def local_weights(folder: Path, signature: str) -> Path:
+    """Find the file of the model with this signature, with or without a checksum in its name."""
     for path in sorted(folder.iterdir()):
         names = (path.stem, path.stem.rpartition("-")[0])
         if path.suffix in WEIGHTS_SUFFIXES and signature in names:
@@ -89,33 +98,34 @@ def local_weights(folder: Path, signature: str) -> Path:
 
 
 def published_bag(name: str) -> Bag:
-    """The bag of that name, or the one model of that signature. Nothing is downloaded."""
-    if not (listings := _published_listings()):
+    """Look up a published bag by name, or one model by signature. Nothing is downloaded."""
+    if not (bags := _published_bags()):
         raise UsageError(
             f"There is no model at {name}. If it is a pretrained model of the demucs package: "
             "pip install 'demucs>=4.1,<5'."
         )
-    if name.endswith("_q") and name in listings:
+    if name.endswith("_q") and name in bags:
         raise UsageError(f"{name} is quantised: use {name.removesuffix('_q')}.")
-    if name in listings:
-        return replace(_read_listing(listings[name]), published_name=name)
-    for bag, listing in listings.items():
-        if name in _read_listing(listing).signatures:
-            return Bag((name,), published_name=bag)
+    if name in bags:
+        return bags[name]
+    for bag in bags.values():
+        if name in bag.signatures:
+            return Bag((name,), published_name=bag.published_name)
     raise UsageError(
         f"{name} is neither a path nor a pretrained model of the demucs package."
-        f"{did_you_mean(name, listings)}"
+        f"{did_you_mean(name, bags)}"
     )
 
 
-def _published_listings() -> dict[str, Path]:
-    """By name; none without the package."""
+def _published_bags() -> dict[str, Bag]:
+    """Read the bags that the installed package lists, by name. Without it there are none."""
     package = importlib.util.find_spec("demucs")
     paths = Path(package.origin).parent.glob("remote/*.yaml") if package and package.origin else ()
-    return dict(sorted((path.stem, path) for path in paths))
+    return {p.stem: replace(_read_listing(p), published_name=p.stem) for p in sorted(paths)}
 
 
 def _read_listing(path: Path) -> Bag:
+    """Read the signatures, weights and segment length in a bag's YAML."""
     tree = read_yaml(path)
     if not (isinstance(tree.get("models"), list) and tree["models"]):
         raise UsageError(
@@ -131,6 +141,7 @@ def _read_listing(path: Path) -> Bag:
 
 
 def _download(name: str, signature: str) -> Path:
+    """Fetch one model of a published bag from Hugging Face, unless it is cached."""
     from demucs.hf import DEFAULT_NAMESPACE, hf_repo_name
     from huggingface_hub import hf_hub_download
 

@@ -7,11 +7,10 @@ from typing import Any, Literal
 
 import torch
 import yaml
-from torch import Tensor
 
 from datasets_catalog.base.errors import UsageError
+from datasets_catalog.base.files import check_new, filling
 from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, to_samples
-from datasets_catalog.export.common import check_new, filling
 from separator.loading.reference import ModelReference, open_model
 from separator.models.base import SeparationModel
 from separator.models.combination import Combination
@@ -24,46 +23,42 @@ _COMPARED_S, _SEGMENT_S = 2.0, 10.0
 
 
 def convert_model(reference: ModelReference, peer: Literal["msst", "demucs"], folder: Path) -> str:
-    """Write the new or empty `folder`, and give the peer's command that uses it."""
+    """Write a model for another tool into a new or empty folder, and give the command to use it."""
     check_new(folder)
-    model = open_model(reference)
-    inner = model.members[0] if isinstance(model, Combination) else model
-    _check_suits(reference.title, model, inner, peer)
+    model, title = open_model(reference), reference.title
+    inner = _first_member(model)
+    _check_suits(title, model, peer)
     n_bytes = sum(weight.nbytes for weight in inner.state_dict().values())
     with filling(folder, n_bytes, "config.yaml", "make room") as aside:
         if peer == "msst":
             written = _write_msst(inner, model.sources, aside)
-            kind, paths = (
-                _MSST_TYPES[inner.settings.model],
-                (folder / "config.yaml", folder / "model.ckpt"),
-            )
-            command = ["python", "inference.py", "--model_type", kind, "--config_path", paths[0]]
-            command += ["--start_check_point", paths[1], "--input_folder", "songs"]
-            command += ["--store_dir", "separated"]
+            command = ["python", "inference.py", "--model_type", _MSST_TYPES[inner.settings.model]]
+            command += ["--config_path", f"{folder}/config.yaml"]
+            command += ["--start_check_point", f"{folder}/model.ckpt"]
+            command += ["--input_folder", "songs", "--store_dir", "separated"]
         else:
-            name = re.sub(r"[^A-Za-z0-9_]", "_", reference.title)  # a dash would start a checksum
+            name = re.sub(r"[^A-Za-z0-9_]", "_", title)  # a dash would start a checksum
             written = _write_demucs(inner, aside / f"{name}.th")
-            command = ["demucs", "--repo", folder, "-n", name, "song.mp3"]
-        if (
-            agreement_db := _agreement_db(model, _as_the_peer_runs(written, inner))
-        ) < _LEAST_AGREEMENT_DB:
+            command = ["demucs", "--repo", str(folder), "-n", name, "song.mp3"]
+        converted = open_model(written)
+        # The package's command standardises each song, but its API need not.
+        _first_member(converted).standardize = inner.standardize
+        if (agreement_db := _agreement_db(model, converted)) < _LEAST_AGREEMENT_DB:
             raise UsageError(
-                f"{reference.title} cannot be converted: in {peer} its output would agree with "
-                f"its own to only {agreement_db:.0f} dB."
+                f"{title} cannot be converted: in {peer} its output would agree with its own to "
+                f"only {agreement_db:.0f} dB."
             )
-    return shlex.join(map(str, command))
+    return shlex.join(command)
 
 
-def _as_the_peer_runs(written: ModelReference, original: SeparationModel) -> SeparationModel:
-    """The network alone. The package's command also scales each song, and its API need not."""
-    model = open_model(written)
-    (
-        model.members[0] if isinstance(model, Combination) else model
-    ).standardize = original.standardize
-    return model
+def _first_member(model: SeparationModel) -> SeparationModel:
+    """Give the first model within a combination, or else the model itself."""
+    return model.members[0] if isinstance(model, Combination) else model
 
 
-def _check_suits(title: str, model: SeparationModel, inner: SeparationModel, peer: str) -> None:
+def _check_suits(title: str, model: SeparationModel, peer: str) -> None:
+    """Refuse a model whose network, or a step around it, the other tool does not have."""
+    inner = _first_member(model)
     settings, name = inner.settings, inner.settings.model
     fitting = "msst" if name in _MSST_TYPES else "demucs" if name in _OF_DEMUCS else None
     if fitting != peer:
@@ -76,7 +71,7 @@ def _check_suits(title: str, model: SeparationModel, inner: SeparationModel, pee
         raise UsageError(f"{title} mixes or regroups models' outputs, which {peer} cannot do.")
     # The others ignore their input's level anyway.
     steps = {
-        "normalize=false": settings.normalize and name in ("scnet", "demucs_v2"),
+        "normalize=false": settings.normalize is True and name in ("scnet", "demucs_v2"),
         "consistent=false": settings.consistent,
         "downsample=1": settings.downsample > 1,
         "remainder=": settings.remainder,
@@ -88,16 +83,18 @@ def _check_suits(title: str, model: SeparationModel, inner: SeparationModel, pee
         )
 
 
-def _weights(model: SeparationModel) -> dict[str, Tensor]:
-    return {key.removeprefix("network.model."): v for key, v in model.state_dict().items()}
-
-
 def _write_msst(model: SeparationModel, sources: tuple[str, ...], folder: Path) -> ModelReference:
+    """Write a checkpoint and its YAML as Music-Source-Separation-Training reads them."""
     name = model.settings.model
     n_chunk = to_samples(getattr(model.settings, name).segment_s)
+    network: Any = model.network
+    table = {key: tuple(v) if isinstance(v, list) else v for key, v in network.arguments.items()}
+    if name == "mel_roformer":  # there, this model's masks have one more hidden layer for a depth
+        hidden = table.pop("mlp_hidden_layers", table["mask_estimator_depth"] - 1)
+        table["mask_estimator_depth"] = hidden
     tree = {
         "audio": {"chunk_size": n_chunk, "num_channels": CHANNELS, "sample_rate": SAMPLE_RATE},
-        "model": _scnet_table(model) if name == "scnet" else _roformer_table(model),
+        "model": network.arguments if name == "scnet" else table,  # the RoFormers need tuples
         "training": {
             "model_type": _MSST_TYPES[name],
             "instruments": list(sources),
@@ -107,42 +104,16 @@ def _write_msst(model: SeparationModel, sources: tuple[str, ...], folder: Path) 
         "inference": {"batch_size": 1, "num_overlap": 2, "normalize": model.standardize},
     }
     (folder / "config.yaml").write_text(yaml.dump(tree, sort_keys=False), encoding="utf-8")
-    torch.save(_weights(model), folder / "model.ckpt")
+    torch.save(network.model.state_dict(), folder / "model.ckpt")
     return ModelReference(str(folder / "model.ckpt"), str(folder / "config.yaml"))
 
 
-def _scnet_table(model: SeparationModel) -> dict[str, Any]:
-    own = model.settings.scnet
-    return {
-        "sources": list(model.sources),
-        "audio_channels": CHANNELS,
-        "dims": [2 * CHANNELS, *own.channels],
-        "num_dplayer": own.layers,
-        "nfft": own.n_fft,
-        "hop_size": own.hop,
-        "win_size": own.n_fft,
-        **own.options,
-    }
-
-
-def _roformer_table(model: SeparationModel) -> dict[str, Any]:
-    from separator.models.pymss.roformer import arguments_of
-
-    own = getattr(model.settings, model.settings.model)
-    table = arguments_of(own, len(model.sources))
-    if "num_bands" in table:  # there, this model's masks have one more hidden layer for a depth
-        hidden = table.pop("mlp_hidden_layers", table["mask_estimator_depth"] - 1)
-        table["mask_estimator_depth"] = hidden
-    # Its classes insist on tuples.
-    return {key: tuple(v) if isinstance(v, list) else v for key, v in table.items()}
-
-
 def _write_demucs(model: SeparationModel, path: Path) -> ModelReference:
-    """In the package's own format, which is a pickle that names one of its classes."""
+    """Write the `demucs` package's own format, a pickle that names one of its classes."""
     network: Any = model.network
     theirs = _as_package_demucs(model) if model.settings.model == "demucs_v2" else network.model
     args, kwargs = theirs._init_args_kwargs
-    if getattr(network, "pads_to_segment", False):
+    if model.settings.htdemucs.options.get("use_train_segment"):
         kwargs = {**kwargs, "use_train_segment": True}
     package = {"klass": type(theirs), "args": args, "kwargs": kwargs}
     torch.save(package | {"state": theirs.state_dict()}, path)
@@ -151,7 +122,7 @@ def _write_demucs(model: SeparationModel, path: Path) -> ModelReference:
 
 @torch.no_grad()
 def _as_package_demucs(model: SeparationModel) -> Any:
-    """The package's waveform model has these layers, once its later additions are switched off."""
+    """Copy a `demucs_v2` into the package's waveform model, with its later additions off."""
     own = model.settings.demucs_v2
     shape = own.model_dump(include={"channels", "depth", "glu", "lstm_layers"})
     off = {"gelu": False, "dconv_mode": 0, "normalize": False, "resample": False, "rescale": 0}
@@ -167,6 +138,7 @@ def _as_package_demucs(model: SeparationModel) -> Any:
 
 @torch.no_grad()
 def _agreement_db(model: SeparationModel, other: SeparationModel) -> float:
+    """Measure how closely two models agree on noise, as a ratio of signal to difference."""
     n_samples = to_samples(min(_COMPARED_S, model.max_segment_s or _COMPARED_S))
     noise = 0.1 * torch.randn(1, CHANNELS, n_samples, generator=torch.Generator().manual_seed(0))
     noise -= noise.mean()

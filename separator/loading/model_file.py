@@ -1,53 +1,102 @@
-"""Saving and loading separators. Opening a file never runs code that the user has not named."""
+"""Write a separator as a description and weights, and build it again from them."""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from separator.loading.description import describe
-from separator.loading.finding import KIND, find_own
-from separator.loading.opening import open_own
-from separator.loading.reference import ModelReference, open_model
+import torch
+from pydantic import ValidationError
+from torch import Tensor
+
+from datasets_catalog.base.errors import FormatError
+from datasets_catalog.labelled.sources import are_source_names
 from separator.models.base import SeparationModel
 from separator.models.combination import Combination
-from tacet_training.model_files import (
-    FORMAT_VERSION,
-    NEWEST_FORMAT_VERSION,
-    model_file,
-    save_weights,
-)
-
-_IN_FORMAT_2 = (
-    *("demucs", "demucs_v2", "conv_tasnet", "wave_u_net", "wavenet"),
-    *("hybrid_demucs", "htdemucs"),
-)
+from separator.models.registry import build_model
+from separator.models.settings import ModelSettings
+from tacet_training.model_files import model_file, save_weights
+from separator.loading.reference import load_separator as load_separator  # noqa: F401, I001  TEMP
 
 
 def save_separator(path: Path, model: SeparationModel, provenance: Mapping[str, Any]) -> None:
     """Write the model file `path`. `provenance` says, in JSON's terms, how it was trained."""
-    description = {**describe(model), "provenance": dict(provenance)}
-    version = FORMAT_VERSION if _fits_format_2(model) else NEWEST_FORMAT_VERSION
-    save_weights(model_file(path), KIND, model.state_dict(), description, version)
+    description = {**_describe(model), "provenance": dict(provenance)}
+    save_weights(model_file(path), "separator", model.state_dict(), description)
 
 
-def load_separator(path: str | Path, trust_class: str | None = None) -> SeparationModel:
-    """The model in a file or its folder, on the CPU and in eval mode.
-
-    A file that names a user's class loads only if `trust_class` is that `package.module:Class`.
-    """
-    return open_own(find_own(Path(path).expanduser(), trust_class))
-
-
-def load_initial(name: str, trust_class: str | None = None) -> SeparationModel:
-    """`open_model`, for a model that needs no YAML."""
-    return open_model(ModelReference(name, trust_class=trust_class))
+def _describe(model: SeparationModel) -> dict[str, Any]:
+    """Give all that `restore` needs besides the weights, in JSON's terms."""
+    description = {"settings": model.settings.architecture(), "sources": list(model.sources)}
+    if isinstance(model, Combination):
+        return description | {"members": [*map(_describe, model.members)], "shares": model.shares}
+    return description | {"standardize": model.standardize}
 
 
-def _fits_format_2(model: SeparationModel) -> bool:
-    settings = model.settings
-    return (
-        (settings.is_custom or settings.model in _IN_FORMAT_2)
-        and not isinstance(model, Combination)
-        and not model.standardize
-        and "use_train_segment" not in settings.htdemucs.options
+def restore(
+    path: Path, description: Mapping[str, Any], weights: Mapping[str, Tensor]
+) -> SeparationModel:
+    """Build the model that a file describes. The caller has checked that it trusts its classes."""
+    try:
+        if not _settings(path, description).is_custom:
+            # With no storage until the shapes have matched, settings cannot ask for more memory
+            # than the file holds, and no time goes into weights that would be overwritten.
+            with torch.device("meta"):
+                model = _build(path, description)
+            _check_fit(path, model, weights)
+            dtypes = {key: value.dtype for key, value in model.state_dict().items()}
+            copies = {key: value.to(dtypes[key], copy=True) for key, value in weights.items()}
+            model.load_state_dict(copies, assign=True)
+            # What a network computes when it is built, such as a filter bank, is in no file.
+            kept = (*model.buffers(), *(v for part in model.modules() for v in vars(part).values()))
+            if not any(isinstance(value, Tensor) and value.is_meta for value in kept):
+                return model.eval()
+        with torch.random.fork_rng(devices=[]):
+            model = _build(path, description)
+        model.load_state_dict(weights)
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise FormatError(
+            f"The weights in {path} do not fit its model: "
+            "the file is damaged, or the class has changed since it was written."
+        ) from error
+    return model.eval()
+
+
+def _settings(path: Path, description: Mapping[str, Any]) -> ModelSettings:
+    """Validate the settings in a model's description."""
+    try:
+        return ModelSettings.model_validate(description.get("settings"))
+    except ValidationError as error:
+        key = ".".join(map(str, error.errors()[0]["loc"])) or "settings"
+        raise FormatError(
+            f"{path} has settings that this tacet cannot read ({key}): "
+            "upgrade tacet, or restore the file."
+        ) from error
+
+
+def _build(path: Path, description: Mapping[str, Any]) -> SeparationModel:
+    """Build the described model, and any members of it, with new weights."""
+    sources = description.get("sources", ())
+    if not are_source_names(sources):
+        raise FormatError(f"{path} is damaged: its sources are not a list of distinct names.")
+    if "members" in description:
+        members = [_build(path, member) for member in description["members"]]
+        return Combination(members, description["shares"], sources)
+    model = build_model(_settings(path, description), sources)
+    model.standardize = bool(description.get("standardize"))
+    return model
+
+
+def _check_fit(path: Path, model: SeparationModel, weights: Mapping[str, Tensor]) -> None:
+    """Raise an error that names the first weight whose shape in the file is not the model's."""
+    needed, held = (
+        {key: tuple(value.shape) for key, value in state.items()}
+        for state in (model.state_dict(), weights)
     )
+    if wrong := [key for key in needed | held if needed.get(key) != held.get(key)]:
+        key = wrong[0]
+        raise FormatError(
+            f"The weights in {path} do not fit the model {model.settings.model}: "
+            f"{key.removeprefix('network.').removeprefix('model.')} is {held.get(key, 'absent')} "
+            f"in the file and {needed.get(key, 'absent')} in the model. Its settings or YAML are "
+            "another model's, it is a variant that is not supported, or it is damaged."
+        )

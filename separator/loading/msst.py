@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE
-from separator.loading.source_names import are_source_names
+from datasets_catalog.labelled.sources import are_source_names
 from separator.loading.yaml_files import read_yaml
 from separator.models.settings import ModelSettings
 
@@ -34,6 +34,17 @@ OWN_SCNET = (
     "give wrong stems. Wrap the authors' class in one of your own, and name that as the MODEL."
 )
 _UNSUPPORTED_OPTIONS = ("linear_transformer_depth", "use_pope")
+_IDLE_OPTIONS = ("flash_attn", "match_input_audio_length")  # neither changes an estimate
+_ROFORMER_DEFAULTS: Table = {
+    "dim_head": 64,
+    "time_transformer_depth": 2,
+    "freq_transformer_depth": 2,
+    "attn_dropout": 0.0,
+    "ff_dropout": 0.0,
+    "stft_hop_length": 512,
+    "stft_win_length": 2048,
+    "zero_dc": True,
+}
 
 
 @dataclass(frozen=True)
@@ -49,8 +60,13 @@ class MsstModel:
     """Those, and for one target the rest."""
     standardize: bool
 
+    @property
+    def architecture(self) -> str:
+        return self.settings.model
+
 
 def describe_checkpoint(path: Path, config: Path) -> MsstModel:
+    """Read the YAML `config`, and say which model the checkpoint at `path` is."""
     tree = read_yaml(config)
     if "training" not in tree and "data" in tree and "dims" in str(tree.get("model")):
         raise DataError(f"{config} is a configuration of {OWN_SCNET}")
@@ -59,7 +75,9 @@ def describe_checkpoint(path: Path, config: Path) -> MsstModel:
             dict(tree.get(key) or {}) for key in ("audio", "training", "inference")
         )
         name, section, n_outputs = _architecture(config, tree, audio, training)
-        _check_audio(config, audio, training)
+        channels: Any = audio.get("num_channels", training.get("channels", CHANNELS))
+        rate: Any = audio.get("sample_rate", training.get("samplerate", SAMPLE_RATE))
+        check_audio(config, int(channels), int(rate))
         if n_chunk := inference.get("chunk_size") or audio.get("chunk_size"):
             section.setdefault("segment_s", int(n_chunk) / SAMPLE_RATE)
         settings = ModelSettings.model_validate(
@@ -82,15 +100,13 @@ def describe_checkpoint(path: Path, config: Path) -> MsstModel:
 def _architecture(
     config: Path, tree: Table, audio: Table, training: Table
 ) -> tuple[str, Table, int | None]:
-    """tacet's name for the model, its settings, and how many sources it gives if it says so."""
+    """Give tacet's name for the YAML's model, its settings, and its outputs' number if stated."""
     model = tree.get("model")
     if isinstance(model, str) and model in _DEMUCS_TYPES:
         options = dict(tree[model])
         if options.pop("num_subbands", 1) != 1:
             raise DataError(f"{config} has num_subbands above 1, which tacet cannot load.")
         section = {"segment_s": training["segment"], "options": options}
-        if "channels" in options:
-            section["channels"] = options.pop("channels")
         return _DEMUCS_TYPES[model], section, len(training["instruments"])
 
     options = dict(model) if isinstance(model, dict) else {}
@@ -98,15 +114,20 @@ def _architecture(
     match kind := training.get("model_type") or next(told, None):
         case "scnet":
             n_outputs = len(options.pop("sources", range(4)))
-            return "scnet", _scnet(options), n_outputs
+            options.pop("audio_channels", None)
+            channels = options.pop("dims", [4, 32, 64, 128])[1:]
+            return (
+                "scnet",
+                {"channels": channels, "options": {"win_size": 4096} | options},
+                n_outputs,
+            )
         case "bs_roformer" | "mel_band_roformer":
-            if not options.pop("stereo", False):
-                raise DataError(f"{config} is for mono, and tacet needs 44.1 kHz stereo.")
+            check_audio(config, 2 if options.pop("stereo", False) else 1, SAMPLE_RATE)
             for key in filter(options.get, _UNSUPPORTED_OPTIONS):
                 raise DataError(f"{config} has {key}: {options[key]}, which is not supported.")
             n_outputs = int(options.pop("num_stems", 1))
             name = "bs_roformer" if kind == "bs_roformer" else "mel_roformer"
-            return name, _roformer(name, options), n_outputs
+            return name, {"options": _roformer_options(name, options)}, n_outputs
         case "mdx23c":
             stft = {key: audio[key] for key in ("n_fft", "hop_length", "dim_f")}
             return "mdx23c", {**stft, "options": options}, None
@@ -118,7 +139,7 @@ def _architecture(
 
 
 def check_variant(model: MsstModel, shapes: Mapping[str, Sequence[int]]) -> None:
-    """Some variants have the YAML of the plain model, and show only in their weights' shapes."""
+    """Refuse variants that have the plain model's YAML, and show only in their weights."""
     variant = None
     if model.settings.model == "scnet" and "pos_embed_f" in shapes:
         variant = "scnet_masked"
@@ -133,57 +154,25 @@ def check_variant(model: MsstModel, shapes: Mapping[str, Sequence[int]]) -> None
         )
 
 
-def _scnet(options: Table) -> Table:
-    options.pop("audio_channels", None)
-    return {
-        "channels": options.pop("dims", [4, 32, 64, 128])[1:],
-        "layers": options.pop("num_dplayer", 6),
-        "n_fft": options.pop("nfft", 4096),
-        "hop": options.pop("hop_size", 1024),
-        "options": {"win_size": 4096, **options},
-    }
-
-
-def _roformer(name: str, options: Table) -> Table:
-    """Where a key is absent, the value is MSST's default, which may not be the paper's."""
-    section = {
-        "dim": options.pop("dim"),
-        "depth": options.pop("depth"),
-        "heads": options.pop("heads", 8),
-        "dim_head": options.pop("dim_head", 64),
-        "n_fft": options.pop("stft_n_fft", 2048),
-        "hop": options.pop("stft_hop_length", 512),
-        "dropout": options.pop("attn_dropout", 0.0),
-    }
-    defaults = {
-        "time_transformer_depth": 2,
-        "freq_transformer_depth": 2,
-        "stft_win_length": 2048,
-        "zero_dc": True,
-    }
-    if name == "mel_roformer":
-        section["bands"] = options.pop("num_bands", 60)
-        # MSST's masks have one hidden layer more in this model than in the other.
+def _roformer_options(name: str, options: Table) -> Table:
+    """Fill a RoFormer's options in with MSST's defaults, where those are not the paper's."""
+    defaults = _ROFORMER_DEFAULTS | {"dim": options["dim"], "depth": options["depth"]}
+    if name == "mel_roformer":  # MSST's masks have one hidden layer more in this model
         defaults["mlp_hidden_layers"] = options.get("mask_estimator_depth", 1)
-    elif "freqs_per_bands" in options:
-        section["band_bins"] = options.pop("freqs_per_bands")
-    for key in ("flash_attn", "match_input_audio_length"):  # Neither changes an estimate.
-        options.pop(key, None)
-    return {**section, "options": defaults | options}
+    return defaults | {key: value for key, value in options.items() if key not in _IDLE_OPTIONS}
 
 
-def _check_audio(config: Path, audio: Table, training: Table) -> None:
-    channels: Any = audio.get("num_channels", training.get("channels", CHANNELS))
-    rate: Any = audio.get("sample_rate", training.get("samplerate", SAMPLE_RATE))
-    if (int(channels), int(rate)) != (CHANNELS, SAMPLE_RATE):
-        raise DataError(
-            f"{config} is for {channels} channels at {rate} Hz, and tacet needs 44.1 kHz stereo."
-        )
+def check_audio(path: Path, channels: int, sample_rate: int) -> None:
+    """Refuse a model's file if it is for other audio than 44.1 kHz stereo."""
+    if (channels, sample_rate) != (CHANNELS, SAMPLE_RATE):
+        form = f"{'mono' if channels == 1 else f'{channels} channels'} at {sample_rate} Hz"
+        raise DataError(f"{path} is for {form}, and tacet needs 44.1 kHz stereo.")
 
 
 def _sources(
     config: Path, training: Table, n_outputs: int | None
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Name what the network estimates, and the model's sources, which for one target are two."""
     instruments, target = training["instruments"], training.get("target_instrument")
     if not are_source_names(instruments) or (target and not are_source_names([target])):
         raise DataError(f"In {config}, training.instruments must list distinct, plain names.")

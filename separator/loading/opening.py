@@ -1,22 +1,18 @@
-"""From a MODEL to a separator."""
+"""Open the separators that tacet did not save: checkpoints, `demucs` bags and users' classes."""
 
 import inspect
 import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-import safetensors.torch
 from torch import Tensor
 
 from datasets_catalog.base.errors import DataError, UsageError
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
+from datasets_catalog.labelled.sources import are_source_names, matching_sources
 from separator.loading.bags import Bag
-from separator.loading.checkpoints import read_weights
-from separator.loading.description import restore
-from separator.loading.finding import Found, OwnModel, UserClass
+from separator.loading.checkpoints import read_pretrained, read_weights
+from separator.loading.model_file import restore
 from separator.loading.msst import MsstModel, check_variant
-from separator.loading.pretrained import read_pretrained
-from separator.loading.source_names import are_source_names, matching_sources
 from separator.models.base import SeparationModel
 from separator.models.combination import Combination, weighted_mean, with_rest
 from separator.models.registry import custom_class
@@ -25,67 +21,16 @@ from separator.models.settings import ModelSettings
 logger = logging.getLogger(__name__)
 
 
-def open_found(found: Found, name: str, default_sources: Sequence[str]) -> SeparationModel:
-    match found:
-        case OwnModel():
-            model = open_own(found)
-        case UserClass():
-            model = _open_class(found.name, default_sources or DEFAULT_SOURCES)
-        case MsstModel():
-            weights = read_weights(found.path, found.settings.model)
-            check_variant(found, {key: value.shape for key, value in weights.items()})
-            model = _restore(found.path, found.settings, found.outputs, weights, found.standardize)
-            if found.sources != found.outputs:
-                model = with_rest(model, found.sources)
-        case Bag():
-            model = _open_bag(name, found)
-    if len(model.sources) == 1:
-        model = with_rest(model, (model.sources[0], f"no_{model.sources[0]}"))
-    return model.eval()
+def open_checkpoint(found: MsstModel) -> SeparationModel:
+    """Load a checkpoint of Music-Source-Separation-Training as its YAML describes it."""
+    weights = read_weights(found.path, found.settings.model)
+    check_variant(found, {key: value.shape for key, value in weights.items()})
+    model = _restore(found.path, found.settings, found.outputs, weights, found.standardize)
+    return model if found.sources == found.outputs else with_rest(model, found.sources)
 
 
-def open_own(found: OwnModel) -> SeparationModel:
-    return restore(found.path, found.description, safetensors.torch.load_file(found.path))
-
-
-def with_sources(
-    model: SeparationModel, wanted: Sequence[str], name: str = "The model"
-) -> SeparationModel:
-    """`model`, giving exactly `wanted`, in that order: see `matching_sources`.
-
-    It shares its weights with `model`, and is `model` itself if nothing differs.
-    """
-    if model.sources == tuple(wanted):
-        return model
-    groups = matching_sources(model.sources, wanted)
-    if missing := [source for source in wanted if source not in groups]:
-        raise UsageError(
-            f"{name} separates {', '.join(model.sources)}, so it cannot give "
-            f"{', '.join(missing)}: choose another model, or change data.sources."
-        )
-    n_columns = len(model.sources) + 1
-    shares = [[float(i in groups[source]) for i in range(n_columns)] for source in wanted]
-    combined = Combination([model], shares, wanted)
-    return combined.train(model.training)
-
-
-def _restore(
-    path: Path,
-    settings: ModelSettings,
-    sources: Sequence[str],
-    weights: Mapping[str, Tensor],
-    standardize: bool,
-) -> SeparationModel:
-    """A package's model, from weights under the package's own names."""
-    description = {
-        "settings": settings.architecture(),
-        "sources": sources,
-        "standardize": standardize,
-    }
-    return restore(path, description, {f"network.model.{k}": v for k, v in weights.items()})
-
-
-def _open_bag(name: str, bag: Bag) -> SeparationModel:
+def open_bag(name: str, bag: Bag) -> SeparationModel:
+    """Load the models of a `demucs` bag as one, which gives their weighted mean."""
     members = [_restore(path, *read_pretrained(path, bag.segment_s), True) for path in bag.fetch()]
     sources = members[0].sources
     if any(member.sources != sources for member in members):
@@ -101,8 +46,21 @@ def _open_bag(name: str, bag: Bag) -> SeparationModel:
     return members[0] if len(members) == 1 else weighted_mean(members, weights)
 
 
-def _open_class(name: str, default_sources: Sequence[str]) -> SeparationModel:
-    """The class with whatever weights it gives itself."""
+def _restore(
+    path: Path,
+    settings: ModelSettings,
+    sources: Sequence[str],
+    weights: Mapping[str, Tensor],
+    standardize: bool,
+) -> SeparationModel:
+    """Build another package's model from weights under that package's own names."""
+    description: dict[str, object] = {"settings": settings.architecture(), "sources": sources}
+    description["standardize"] = standardize
+    return restore(path, description, {f"network.model.{k}": v for k, v in weights.items()})
+
+
+def open_class(name: str, default_sources: Sequence[str]) -> SeparationModel:
+    """Build a user's class, with whatever weights it gives itself."""
     cls = custom_class(name)
     signature = inspect.signature(cls)
     parameter = signature.parameters.get("sources")
@@ -124,3 +82,20 @@ def _open_class(name: str, default_sources: Sequence[str]) -> SeparationModel:
     if not are_source_names(sources):
         raise UsageError(f"{name}.sources must list distinct, plain names, not {sources!r}.")
     return SeparationModel(network, ModelSettings(model=name), sources)
+
+
+def with_sources(
+    model: SeparationModel, wanted: Sequence[str], name: str = "The model"
+) -> SeparationModel:
+    """Make a model give exactly the `wanted` sources, as sums of its own. It keeps its weights."""
+    if model.sources == tuple(wanted):
+        return model
+    groups = matching_sources(model.sources, wanted)
+    if missing := [source for source in wanted if source not in groups]:
+        raise UsageError(
+            f"{name} separates {', '.join(model.sources)}, so it cannot give "
+            f"{', '.join(missing)}: choose another model, or change data.sources."
+        )
+    n_columns = len(model.sources) + 1
+    shares = [[float(i in groups[source]) for i in range(n_columns)] for source in wanted]
+    return Combination([model], shares, wanted).train(model.training)

@@ -16,7 +16,7 @@ _MAX_VALUES = 100_000
 
 
 class _Loader(yaml.SafeLoader):
-    pass
+    """The safe loader, which here also takes tuples, and numbers such as 1e-3."""
 
 
 _Loader.add_constructor(
@@ -29,7 +29,7 @@ _Loader.add_implicit_resolver(
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
-    """The file's top table. `!!python/tuple` gives a list, and other Python tags are refused."""
+    """Read a model's YAML. `!!python/tuple` gives a list, and other Python tags are refused."""
     text = read_user_text(path)
     too_large = DataError(f"{path} is far larger than a model's YAML: check that it is the one.")
     if len(text) > _MAX_CHARACTERS:
@@ -41,15 +41,13 @@ def read_yaml(path: Path) -> dict[str, Any]:
         if next(itertools.islice(_nodes(root), _MAX_VALUES, None), None):
             raise too_large
         tree = loader.construct_document(root) if root else None
-    except (yaml.YAMLError, ValueError) as error:
+    except (yaml.YAMLError, ValueError, LookupError, AttributeError, OverflowError) as error:
         mark = getattr(error, "problem_mark", None)
         is_tag = isinstance(error, yaml.constructor.ConstructorError)
         raise DataError(
             f"{path} {'cannot be read without running code' if is_tag else 'is not valid YAML'}: "
             f"{getattr(error, 'problem', error)}{f', in line {mark.line + 1}' if mark else ''}."
         ) from error
-    except (LookupError, AttributeError, OverflowError) as error:  # PyYAML's, as for `!!bool x`
-        raise DataError(f"{path} is not valid YAML: a value does not fit its tag.") from error
     except RecursionError as error:
         raise too_large from error
     if not isinstance(tree, dict):
@@ -57,14 +55,10 @@ def read_yaml(path: Path) -> dict[str, Any]:
     return tree
 
 
-def _nodes(root: Any) -> Iterator[Any]:
-    waiting = [iter([root])]
-    while waiting:
-        if (node := next(waiting[-1], None)) is None:
-            waiting.pop()
-            continue
-        yield node
-        if isinstance(node, yaml.MappingNode):
-            waiting.append(itertools.chain.from_iterable(node.value))
-        elif isinstance(node, yaml.SequenceNode):
-            waiting.append(iter(node.value))
+def _nodes(node: Any) -> Iterator[Any]:
+    """Yield a node and all that lie below it, as often as aliases repeat them."""
+    yield node
+    if isinstance(node, yaml.CollectionNode):
+        is_table = isinstance(node, yaml.MappingNode)
+        for child in itertools.chain.from_iterable(node.value) if is_table else node.value:
+            yield from _nodes(child)

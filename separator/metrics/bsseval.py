@@ -5,27 +5,41 @@ which any reference or estimate is silent is NaN for every source. A source whos
 estimate is silent throughout, which museval refuses, is NaN and takes no part in the others'.
 """
 
-from typing import Any, TypeAlias
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from datasets_catalog.base.units import SAMPLE_RATE
-from separator.metrics.projections import FILTER_TAPS, Doubles, distortion_filters, in_threads
 from separator.metrics.scores import FRAME_METRICS
 
 Signals: TypeAlias = NDArray[np.floating[Any]]
-Scores: TypeAlias = NDArray[np.float64]
+Doubles: TypeAlias = NDArray[np.float64]
 Spectra: TypeAlias = NDArray[np.complex128]
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
+_FILTER_TAPS = 512
+_N_FFT = 4096
+_HOP = _N_FFT - _FILTER_TAPS
+_BLOCKS_AT_ONCE = 32
+_ROUNDING_ENERGY = 1e-12
+"""A share of a source's energy that is no more than the rounding of its float32 samples."""
+_RIDGES = (0.0, 1e-14, 1e-12, 1e-10, 1e-8)
+_MAX_THREADS = 4  # more of them only wait for memory
 _MDX_EPSILON = 1e-7
 _BINS_AT_ONCE = 1024  # so that they stay in the processor's cache
 
 
 def framewise_sdr(
     references: Signals, estimates: Signals, sample_rate: int = SAMPLE_RATE
-) -> Scores:
+) -> Doubles:
     """Compute each frame's SDR. It needs no projection: BSSEval's errors sum to the plain one."""
     scored = scored_sources(references, estimates)
     sdr = np.full((len(references), count_frames(references.shape[-1], sample_rate)), np.nan)
@@ -39,18 +53,18 @@ def framewise_sdr(
 
 def framewise_metrics(
     references: Signals, estimates: Signals, sample_rate: int = SAMPLE_RATE
-) -> dict[str, Scores]:
+) -> dict[str, Doubles]:
     """Compute each frame's SDR, ISR, SIR and SAR, with filters fitted to the whole song."""
     sdr = framewise_sdr(references, estimates, sample_rate)
     scores = np.full((3, *sdr.shape), np.nan)
     if scored := scored_sources(references, estimates):
-        filters = distortion_filters(
+        filters = _distortion_filters(
             [references[index] for index in scored], [estimates[index] for index in scored]
         )
-        n_fft = 2 * scipy.fft.next_fast_len((sample_rate + FILTER_TAPS) // 2, real=True)
+        n_fft = 2 * scipy.fft.next_fast_len((sample_rate + _FILTER_TAPS) // 2, real=True)
         from_own, from_all = (scipy.fft.rfft(taps, n_fft) for taps in filters)
 
-        def ratios(index: int) -> Scores:
+        def ratios(index: int) -> Doubles:
             if not (frame := _sounding_frame(references, estimates, scored, index, sample_rate)):
                 return np.full((3, len(scored)), np.nan)
             reference, estimate = (_energy_spectrum(signal, n_fft) for signal in frame)
@@ -60,7 +74,7 @@ def framewise_metrics(
     return dict(zip(FRAME_METRICS, (sdr, *scores), strict=True))
 
 
-def whole_song_sdr(references: Signals, estimates: Signals) -> Scores:
+def whole_song_sdr(references: Signals, estimates: Signals) -> Doubles:
     """Compute the Music Demixing challenges' SDR of each source, or NaN if it is silent."""
     signal, error = np.zeros((2, len(references)))
     for start in range(0, references.shape[-1], SAMPLE_RATE):
@@ -109,7 +123,7 @@ def _energy_spectrum(signal: Doubles, n_fft: int) -> Spectra:
 
 def _projection_ratios(
     references: Spectra, estimates: Spectra, from_own: Spectra, from_all: Spectra
-) -> Scores:
+) -> Doubles:
     """Compute one frame's ISR, SIR and SAR, (3, sources), from (sources, channels, bins).
 
     By Parseval's theorem, the projections never need to return to the time domain.
@@ -133,7 +147,111 @@ def _energy(signals: Doubles) -> Doubles:
     return np.einsum("sct,sct->s", signals, signals)
 
 
-def _ratio_db(signal: Doubles, error: Doubles) -> Scores:
+def _ratio_db(signal: Doubles, error: Doubles) -> Doubles:
     """Give the ratio of two energies in dB, which may be infinite or NaN."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return 10 * np.log10(signal / error)
+
+
+def _distortion_filters(
+    references: Sequence[NDArray], estimates: Sequence[NDArray]
+) -> tuple[Doubles, Doubles]:
+    """Fit the filters that best make each estimate from its own reference, and from them all.
+
+    Args:
+        references, estimates: One (channels, samples) array per source.
+
+    Returns:
+        (input channels, sources, channels, taps) and
+        (sources * input channels, sources, channels, taps).
+    """
+    n_sources, channels = len(references), len(references[0])
+    axes = list(in_threads(_principal_axes, references))
+    n_inputs = sum(map(len, axes))
+    auto, cross = np.split(_correlations(references, estimates, axes), [n_inputs], axis=1)
+    from_all = np.tensordot(scipy.linalg.block_diag(*axes).T, _least_squares(auto, cross), 1)
+    outputs = cross.reshape(n_inputs, n_sources, channels, _FILTER_TAPS)
+    from_own, start = [], 0
+    for index, own_axes in enumerate(axes):
+        own = slice(start, start + len(own_axes))
+        filters = _least_squares(auto[own, own], outputs[own, index])
+        from_own.append(np.tensordot(own_axes.T, filters, 1))
+        start = own.stop
+    return np.stack(from_own, axis=1), from_all.reshape(-1, n_sources, channels, _FILTER_TAPS)
+
+
+def _principal_axes(source: NDArray) -> Doubles:
+    """Find orthonormal rows (components, channels) that decorrelate a source's channels.
+
+    A fit is the same in any basis, but its rounding is not. What sets a nearly mono stem's
+    channels apart is lost in their correlations, so it is taken out of the samples first. A mono
+    stem has one component.
+    """
+    covariance = np.zeros((len(source), len(source)))
+    for start in range(0, source.shape[-1], 1 << 16):
+        block = source[:, start : start + (1 << 16)].astype(np.float64, "C")
+        covariance += np.einsum("it,jt->ij", block, block)
+    energies, vectors = np.linalg.eigh(covariance)
+    return vectors.T[energies > _ROUNDING_ENERGY * energies[-1]]
+
+
+def _correlations(
+    references: Sequence[NDArray], estimates: Sequence[NDArray], axes: Sequence[Doubles]
+) -> Doubles:
+    """Compute `c[i, j, lag] = Σ_t x_i[t] y_j[t + lag]`, for `_FILTER_TAPS` lags.
+
+    x is each reference along its `axes`, and y is x followed by the estimates' channels. As few
+    lags are needed, the cross-spectra of short blocks are summed and transformed back once.
+    """
+    n_inputs, span = sum(map(len, axes)), _BLOCKS_AT_ONCE * _HOP
+    n_rows = n_inputs + sum(map(len, estimates))
+
+    def cross_spectra(start: int) -> NDArray[np.complex128]:
+        piece = slice(start, start + span + _FILTER_TAPS)
+        x = (np.einsum("ac,ct->at", a, s[:, piece]) for a, s in zip(axes, references, strict=True))
+        rows = (row for source in (*x, *(e[:, piece] for e in estimates)) for row in source)
+        left = np.empty((_N_FFT // 2 + 1, n_inputs, _BLOCKS_AT_ONCE), complex)
+        right = np.empty((_N_FFT // 2 + 1, n_rows, _BLOCKS_AT_ONCE), complex)
+        samples = np.zeros(span + _FILTER_TAPS)
+        blocks = sliding_window_view(samples, _N_FFT)[::_HOP]
+        for index, row in enumerate(rows):  # one at a time, they stay in the processor's cache
+            samples[: len(row)] = row
+            right[:, index] = scipy.fft.rfft(blocks).T
+            if index < n_inputs:
+                left[:, index] = scipy.fft.rfft(blocks[:, :_HOP], _N_FFT).conj().T
+        return left @ right.mT
+
+    spectra = sum(in_threads(cross_spectra, range(0, references[0].shape[-1], span)))
+    return np.moveaxis(scipy.fft.irfft(spectra, _N_FFT, axis=0)[:_FILTER_TAPS], 0, -1)
+
+
+def _least_squares(auto: Doubles, cross: Doubles) -> Doubles:
+    """Solve for filters (inputs, outputs, taps). One factorisation serves all the outputs."""
+    targets = cross.mT.reshape(-1, cross.shape[1])
+    for ridge in _RIDGES:  # museval's epsilon is enough, unless the references are dependent.
+        gram = _block_toeplitz(auto)
+        np.fill_diagonal(gram, gram.diagonal() * (1 + ridge) + np.finfo(gram.dtype).eps)
+        try:
+            factor = scipy.linalg.cho_factor(
+                gram.T, lower=True, overwrite_a=True, check_finite=False
+            )
+        except np.linalg.LinAlgError:
+            continue
+        solution: Doubles = scipy.linalg.cho_solve(factor, targets, check_finite=False)
+        return solution.reshape(len(auto), _FILTER_TAPS, -1).mT
+    return np.full_like(cross, np.nan)
+
+
+def _block_toeplitz(auto: Doubles) -> Doubles:
+    """Build the Gram matrix of all delayed inputs: `gram[(i, a), (j, b)] = auto[i, j, a - b]`."""
+    both_sides = np.concatenate([auto[..., ::-1], auto.swapaxes(0, 1)[..., 1:]], axis=-1)
+    by_delay = sliding_window_view(both_sides, _FILTER_TAPS, axis=-1)[:, :, ::-1]
+    return by_delay.swapaxes(1, 2).copy().reshape(len(auto) * _FILTER_TAPS, -1)
+
+
+def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Work as `map` does, on several threads. OMP_NUM_THREADS limits them, as it does NumPy's."""
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    n_threads = int(limit) if limit.isdecimal() else os.cpu_count()
+    with ThreadPoolExecutor(min(n_threads or 1, _MAX_THREADS)) as pool:
+        yield from pool.map(work, items)

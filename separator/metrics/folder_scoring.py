@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import compress
 from pathlib import Path
 from typing import Literal
 
@@ -15,9 +16,8 @@ from datasets_catalog.base.files import printable
 from datasets_catalog.base.progress import track as with_progress
 from datasets_catalog.base.units import Audio
 from datasets_catalog.base.user_text import fold
-from datasets_catalog.labelled.sources import DEFAULT_SOURCES, standard_names
-from separator.metrics.bsseval import scored_sources
-from separator.metrics.projections import in_threads
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES, source_of
+from separator.metrics.bsseval import in_threads, scored_sources
 from separator.metrics.scores import TrackScores, write_scores
 from separator.metrics.scoring import import_museval, score_track
 from separator.metrics.stem_folders import (
@@ -34,8 +34,9 @@ log = logging.getLogger(__name__)
 _UNNOTICED_S = 0.1  # codecs change a length by less than this
 _MOST_LAG_S, _COMPARED_S = 1, 10
 _LEAST_CORRELATION = 0.3
-_HELD_GAIN = 0.4
-"""An estimate holds a reference if it has at least this much of it. Leakage is far less."""
+_LEAKAGE_GAIN = 0.25
+"""A sum holds a stem if it has more of it than this, relative to the stem that it has most of."""
+_NEGLIGIBLE_ENERGY = 1e-3
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,8 @@ def score_folders(
         raise DataError(f"Nothing in {estimates} can be scored against {references}. {problems[0]}")
     for problem in problems:
         log.error("%s", printable(problem))
-    earlier = {path for folder in {p.path.parent for p in pairs} for path in folder.glob("*.json")}
+    found = (path for folder in {p.path.parent for p in pairs} for path in folder.glob("*.json"))
+    earlier = {path for path in found if path.is_file() and b'"targets"' in path.read_bytes()}
     for path in earlier:
         path.replace(f"{path}.old")
     scored = {}
@@ -136,6 +138,7 @@ def _score_pair(
     title, given = printable(pair.path.stem), source_names(pair.estimates, are_estimates=True)
     if not (targets := match_stems(source_names(pair.references), given)):
         raise DataError("Its references hold only a mixture.")
+    targets = {name: (t, _checked_rest(pair, t, found)) for name, (t, found) in targets.items()}
     references, rate = _read_references(pair.references, [true for true, _ in targets.values()])
     groups = [found for _, found in targets.values()]
     read = list(in_threads(lambda g: _read_estimate(pair.estimates, g, references, rate), groups))
@@ -148,11 +151,8 @@ def _score_pair(
     moved = {name: lag for name, lag in lags.items() if lag and align}
     estimates = np.empty_like(references)
     for row, name, group in zip(estimates, targets, groups, strict=True):
-        lag = moved.get(name, 0)
-        audio = read.pop(0)[:, lag:] if lag >= 0 else np.pad(read.pop(0), ((0, 0), (-lag, 0)))
+        audio = _advanced(read.pop(0), moved.get(name, 0))
         row[:] = _fitted(audio, row.shape[-1], rate, pair.estimates[group[0]][0].path)
-        if name == "other" and "other" in standard_names(given):
-            _check_held(row, {name: pair.references[name] for name in targets[name][0]})
     scored = scored_sources(references, estimates)
     for name in (name for index, name in enumerate(targets) if index not in scored):
         log.warning("%s: %s is NaN, as its reference or estimate is silent in mono.", title, name)
@@ -162,15 +162,42 @@ def _score_pair(
     return replace(scores, lag_samples=moved)
 
 
-def _check_held(other: Audio, references: Stems) -> None:
-    """Refuse an estimate of `other` that would stand in for drums, bass or vocals that it lacks.
+def _checked_rest(pair: _Pair, true: list[str], found: list[str]) -> list[str]:
+    """Check by sound that a file named `other` holds the drums, bass or vocals summed against it.
 
-    By their names alone, a system of three stems is like one of four that has lost a file.
+    By their names, two or three stems are like four of which some are lost. A lost estimate is an
+    error. The result is the estimates `found`, less those whose reference is lost.
     """
-    for name in (name for name in references if name in DEFAULT_SOURCES and name != "other"):
-        stem = fit(read_stem(references[name])[0], other.shape[-1])
-        if ((other - _HELD_GAIN * stem) * stem).sum() < 0:
-            raise DataError(f"Its estimates lack {name}: add a file named after it.")
+    suspects = {name for name in (*true, *found) if source_of(name, DEFAULT_SOURCES) != "other"}
+    if not suspects or "other" not in (*true, *found):
+        return found
+    references, rate = _read_references(pair.references, [[name] for name in true])
+    read = [_read_estimate(pair.estimates, [name], references, rate) for name in found]
+    whole = references.sum(axis=0)
+    [lag] = find_lags([whole], [reduce(np.add, (fit(a, whole.shape[-1]) for a in read))], rate)
+    estimates = np.empty((len(found), *whole.shape), np.float32)
+    for row in estimates:
+        row[:] = fit(_advanced(read.pop(0), lag), whole.shape[-1])
+    lost = suspects.intersection(compress(true, _are_absent(references, estimates.sum(axis=0))))
+    if lost and "other" in found:
+        raise DataError(
+            f"Its estimates lack {', '.join(sorted(lost))}: add a file named after each. If "
+            "`other` is meant to hold that too, name it `accompaniment`."
+        )
+    extra = suspects.intersection(compress(found, _are_absent(estimates, whole)))
+    for name in sorted(extra) if "other" in true else ():
+        path = printable(pair.estimates[name][0].path)
+        log.warning("%s is not scored: by its sound, no reference holds that source.", path)
+    return [name for name in found if name not in extra or "other" not in true]
+
+
+def _are_absent(stems: Audio, whole: Audio) -> list[bool]:
+    """Tell, for each of (stems, channels, samples), whether `whole` has only leakage of it."""
+    rows = stems.reshape(len(stems), -1)
+    gram = rows @ rows.T
+    gains = np.linalg.lstsq(gram, rows @ whole.ravel(), rcond=1e-5)[0]
+    is_audible = gram.diagonal() > _NEGLIGIBLE_ENERGY * gram.trace()
+    return list(is_audible & (gains < _LEAKAGE_GAIN * gains[is_audible].max(initial=0)))
 
 
 def _read_references(stems: Stems, groups: Sequence[Sequence[str]]) -> tuple[Audio, int]:
@@ -209,6 +236,11 @@ def _fitted(audio: Audio, n_samples: int, sample_rate: int, path: Path) -> Audio
         change = "long, and is cut" if excess_s > 0 else "short, and is padded with silence"
         log.warning("%s is %.1f s too %s.", printable(path), abs(excess_s), change)
     return fit(audio, n_samples)
+
+
+def _advanced(audio: Audio, n_samples: int) -> Audio:
+    """Move (channels, samples) earlier, or later if `n_samples` is negative."""
+    return audio[:, n_samples:] if n_samples >= 0 else np.pad(audio, ((0, 0), (-n_samples, 0)))
 
 
 def find_lags(references: Sequence[Audio], estimates: Sequence[Audio], rate: int) -> list[int]:

@@ -12,7 +12,7 @@ from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.files import printable
 from datasets_catalog.base.units import Audio
 from datasets_catalog.labelled.premixes import find_repeats, sketch
-from datasets_catalog.labelled.songs import Part, stem_file_parts, stem_file_song, stem_name
+from datasets_catalog.labelled.songs import Part, stem_file_parts, stem_file_song, stem_names
 from datasets_catalog.labelled.sources import (
     DEFAULT_SOURCES,
     instruments_in,
@@ -41,14 +41,17 @@ def find_stem_sets(root: Path) -> dict[Path, Stems]:
     if not files:
         raise DataError(f"{root} has no stems: expected TRACK/SOURCE.wav or TRACK.stem.mp4.")
     tracks: dict[Path, Stems] = {}
-    containers: dict[Path, Stems] = {}
+    folders: dict[Path, list[Path]] = {}
     for file in files:
         if song := stem_file_song(file.name):
-            containers[file.parent / song] = {k: [v] for k, v in stem_file_parts(file).items()}
+            tracks[file.parent / song] = {k: [v] for k, v in stem_file_parts(file).items()}
         else:
-            name = stem_name(file.stem, file.parent.name)
-            tracks.setdefault(file.parent, {}).setdefault(name, []).append(Part(file))
-    return dict(sorted({**containers, **tracks}.items()))
+            folders.setdefault(file.parent, []).append(file)
+    for folder, own in folders.items():
+        tracks[folder] = {}
+        for file, name in zip(own, stem_names([f.stem for f in own], folder.name), strict=True):
+            tracks[folder].setdefault(name, []).append(Part(file))
+    return dict(sorted(tracks.items()))
 
 
 def source_names(stems: Stems, are_estimates: bool = False) -> list[str]:

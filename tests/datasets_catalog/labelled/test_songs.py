@@ -216,6 +216,12 @@ def test_the_parts_of_a_source_are_summed_into_it(tmp_path):
     np.testing.assert_allclose(load_sources(song), stems[:4] + stems[4:], atol=1e-6)
 
 
+def test_a_song_s_number_does_not_make_two_stems_one(tmp_path):
+    stems = write_song(tmp_path / "1", names=[*DEFAULT_SOURCES, "vocals_1"])
+    [song] = find_songs(tmp_path, DEFAULT_SOURCES)
+    np.testing.assert_allclose(load_sources(song)[3], stems[3] + stems[4], atol=1e-6)
+
+
 def test_a_test_song_with_fewer_sources_has_the_parts_of_each(tmp_path):
     stems = write_song(tmp_path / "a", names=["lead_vocal", "backing_vocal", "instrumental"])
     [song] = find_partial_songs(tmp_path, DEFAULT_SOURCES)

@@ -195,6 +195,7 @@ LAYOUTS = {
     "three": {"drums": FOUR["drums"], "other": "bass synth guitar piano", "vocals": FOUR["vocals"]},
     "two": {"other": BAND, "vocals": FOUR["vocals"]},
     "karaoke": {"accompaniment": BAND, "lead_vocal": "lead", "backing_vocal": "backing"},
+    "residual": {"residual": BAND, "vocals": FOUR["vocals"]},
     "solo": {"other": FOUR["other"], "no_other": "kit percussion bass lead backing"},
 }
 
@@ -221,6 +222,7 @@ def laid_out(layout):
         ("six", "three", "drums other vocals"),
         ("four", "two", "other vocals"),
         ("six", "karaoke", "vocals accompaniment"),
+        ("four", "residual", "vocals residual"),
         ("four", "solo", "other no_other"),
     ],
 )
@@ -238,6 +240,32 @@ def test_a_lost_file_is_not_taken_for_a_coarser_system(tmp_path, caplog, lost):
     write(tmp_path / "est/a", scaled(laid_out("six")))
     (tmp_path / f"est/a/{lost}.wav").unlink()
     assert run_score(tmp_path).exit_code == 1 and f"lack {lost}" in caplog.text
+
+
+@pytest.mark.parametrize("lag", [0, 700])
+def test_two_of_four_stems_are_not_taken_for_two_stems(tmp_path, caplog, lag):
+    four = laid_out("four")
+    some = {name: four[name] for name in ("vocals", "other")}
+    for track, true, found in (("a", four, some), ("b", some, four)):
+        write(tmp_path / "ref" / track, true)
+        late = {name: np.pad(stem, ((0, 0), (lag, 0))) for name, stem in scaled(found).items()}
+        write(tmp_path / "est" / track, late)
+    assert run_score(tmp_path).exit_code == 1
+    assert "a is not scored. Its estimates lack bass, drums" in caplog.text
+    assert "drums.wav is not scored" in caplog.text
+    medians = read_scores(tmp_path / "out/test/b.json").median()
+    assert medians == pytest.approx(dict.fromkeys(some, 20), abs=1e-3)
+
+
+def test_a_poor_system_of_two_stems_is_scored(tmp_path):
+    write(tmp_path / "ref/a", four := laid_out("four"))
+    write(tmp_path / "est/a", dict.fromkeys(("vocals", "other"), sum(four.values()) / 4))
+    assert run_score(tmp_path).exit_code == 0
+    # Six parts at a quarter of their level, and a quarter of two more.
+    sdr = 10 * np.log10(6 / (6 * 0.75**2 + 2 * 0.25**2))
+    assert read_scores(tmp_path / "out/test/a.json").median()["other"] == pytest.approx(
+        sdr, abs=0.1
+    )
 
 
 def test_references_in_a_stem_file_of_another_order(tmp_path):
@@ -276,6 +304,7 @@ def test_a_second_system_is_not_mixed_with_the_first(tmp_path, stems):
         write(tmp_path / "est" / name, scaled(stems))
     run_score(tmp_path)
     first = (tmp_path / "out/test/b.json").read_bytes()
+    (tmp_path / "out/test/notes.json").write_text("{}")
     write(tmp_path / "est/a", scaled(stems, 0.5))
     (tmp_path / "est/b/bass.wav").write_text("?")
     shutil.rmtree(tmp_path / "est/c")
@@ -283,3 +312,4 @@ def test_a_second_system_is_not_mixed_with_the_first(tmp_path, stems):
     row = json.loads(run("summarize", tmp_path / "out", "--json", "--coverage").stdout)["out"]
     assert (row["all_mean"], row["n_tracks"]["bass"]) == (pytest.approx(6.02, abs=0.01), 1)
     assert (tmp_path / "out/test/b.json.old").read_bytes() == first
+    assert (tmp_path / "out/test/notes.json").exists()

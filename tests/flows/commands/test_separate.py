@@ -18,6 +18,7 @@ from separator.loading.model_file import save_separator
 from separator.metrics.scores import read_scores
 from separator.models.registry import build_model
 from separator.models.settings import ModelSettings
+from tests.stem_files import write_stem_file
 
 app = typer.Typer()
 app.command()(separate)
@@ -93,6 +94,15 @@ def test_score_undoes_the_gain_that_avoided_clipping(run, model, tmp_path):
     assert medians == pytest.approx(dict.fromkeys(stems, 20), abs=0.01)
 
 
+def test_a_stem_file_s_mixture_is_found_by_its_name(run, tmp_path):
+    vocals, rest = np.random.default_rng(0).uniform(-0.1, 0.1, (2, 2, 5000))
+    streams = {"vocals": vocals, "other": rest, "mixture": vocals + rest}
+    write_stem_file(tmp_path / "a.stem.mp4", streams, 44_100, "handler_name")
+    run(tmp_path / "a.stem.mp4", "--sum-to-mixture", "--float32")
+    stems = [soundfile.read(path)[0].T for path in tmp_path.glob("out/*/a/*.wav")]
+    np.testing.assert_allclose(sum(stems), streams["mixture"], atol=1e-4)
+
+
 def test_songs_of_one_name_keep_their_own_folders_across_runs(run, tmp_path):
     for index, album in enumerate("abc"):
         song(tmp_path / album / "01.wav", n_samples=100 + index)
@@ -128,15 +138,22 @@ def test_wrong_usage(run, tmp_path, options):
         run(tmp_path, *options)
 
 
-@pytest.mark.parametrize("is_released_record", [False, True])
-def test_separating_again_leaves_no_stale_stem(run, tmp_path, is_released_record):
+def test_stems_that_no_record_lists_are_left_alone(run, tmp_path):
+    song(tmp_path / "a.wav")
+    run(tmp_path / "a.wav", "--flac")
+    path = tmp_path / "out/remix/a/.tacet.json"
+    record = json.loads(path.read_text())
+    del record["files"]
+    path.write_text(json.dumps(record))
+    run(tmp_path / "a.wav")
+    assert {file.parent.name for file in tmp_path.glob("out/remix/*/*.flac")} == {"a"}
+    assert {file.parent.name for file in tmp_path.glob("out/remix/*/*.wav")} == {"a (2)"}
+
+
+def test_separating_again_leaves_no_stale_stem(run, tmp_path):
     song(tmp_path / "a.wav")
     folder = tmp_path / "out/remix/a"
     run(tmp_path / "a.wav", "--flac")
-    if is_released_record:
-        record = json.loads((folder / ".tacet.json").read_text())
-        del record["files"]
-        (folder / ".tacet.json").write_text(json.dumps(record))
     (folder / "my edit.wav").touch()
     for solo in ("drums", "vocals"):
         run(tmp_path / "a.wav", "--two-stems", solo)

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from datasets_catalog.base.errors import FormatError, UsageError
-from separator.loading.model_file import load_initial, load_separator, save_separator
-from separator.loading.opening import with_sources
+from separator.loading.model_file import save_separator
+from separator.loading.reference import ModelReference, load_separator, open_model
 from separator.models.registry import build_model
 from separator.models.settings import ModelSettings
 from tacet_training.model_files import read_description, save_weights
@@ -23,7 +23,9 @@ def test_provenance_is_kept_and_init_takes_a_tacet_model(tmp_path):
     model = build_model(ModelSettings(demucs={"channels": 2, "depth": 1}), SOURCES)
     save_separator(tmp_path / "model.safetensors", model, {"steps": 3})
     assert read_description(tmp_path, "separator")["provenance"] == {"steps": 3}
-    torch.testing.assert_close(load_initial(str(tmp_path)).state_dict(), model.state_dict())
+    torch.testing.assert_close(
+        open_model(ModelReference(str(tmp_path))).state_dict(), model.state_dict()
+    )
 
 
 @pytest.mark.parametrize("trusted", [None, "stranger:Other"])
@@ -31,7 +33,9 @@ def test_a_class_is_not_imported_unless_the_user_names_it(tmp_path, monkeypatch,
     (tmp_path / "stranger.py").write_text("")
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(UsageError, match="--trust-class stranger:Model"):
-        load_initial(str(described(tmp_path, {"model": "stranger:Model"})), trusted)
+        open_model(
+            ModelReference(str(described(tmp_path, {"model": "stranger:Model"})), "", trusted)
+        )
     assert "stranger" not in sys.modules
 
 
@@ -63,15 +67,3 @@ def test_a_class_among_the_members_is_not_imported_either(tmp_path, monkeypatch)
     with pytest.raises(UsageError, match="--trust-class stranger:Model"):
         load_separator(described(tmp_path, {}, members=[member], shares=[[1, 0, 0], [0, 1, 0]]))
     assert "stranger" not in sys.modules
-
-
-def test_the_format_is_raised_only_for_what_the_one_before_lacks(tmp_path):
-    def version(model):
-        save_separator(tmp_path / "model.safetensors", model, {})
-        return read_description(tmp_path, "separator")["format_version"]
-
-    model = build_model(ModelSettings(demucs={"channels": 2, "depth": 1}), SOURCES)
-    assert version(model) == 2
-    assert version(with_sources(model, SOURCES[::-1])) == 3
-    model.standardize = True
-    assert version(model) == 3

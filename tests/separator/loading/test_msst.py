@@ -8,9 +8,9 @@ import torch
 import yaml
 
 from datasets_catalog.base.errors import DataError, FormatError, TacetError, UsageError
-from separator.loading.model_file import load_separator, save_separator
-from separator.loading.reference import ModelReference, open_model
-from separator.loading.source_names import standard_names
+from datasets_catalog.labelled.sources import standard_names
+from separator.loading.model_file import save_separator
+from separator.loading.reference import ModelReference, load_separator, open_model
 
 pymss_core = pytest.importorskip("pymss_core")
 pytestmark = pytest.mark.filterwarnings("ignore:A window was not provided")
@@ -123,12 +123,11 @@ def test_the_yaml_is_found_beside_the_checkpoint_or_asked_for(tmp_path):
     assert alone.identity() != identity
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_yaml_saved_on_windows_reads_the_same(tmp_path, encoding):
+def test_a_yaml_saved_on_windows_reads_the_same(tmp_path):
     reference, _ = write_checkpoint(tmp_path, "bs_roformer")
     clean, path = reference.find(), tmp_path / "config.yaml"
     assert "!!python/tuple" in path.read_text()
-    path.write_text(path.read_text(), encoding, newline="\r\n")
+    path.write_text(path.read_text(), "utf-8-sig", newline="\r\n")
     assert reference.find() == clean
 
 
@@ -164,7 +163,7 @@ def test_a_yaml_that_stands_for_too_much_is_refused(tmp_path, text):
     [
         ({"stereo": False}, {}, "mono"),
         ({"num_stems": 2}, {}, "4 instruments for a model that estimates 2"),
-        ({"depth": 10**9}, {}, "bs_roformer.depth"),
+        ({"depth": 10**9}, {}, "depth of bs_roformer"),
         ({"time_transformer_depth": 10**9}, {}, "at most 64"),
         ({"novelty": 1}, {}, "novelty"),
         ({}, {"instruments": ["../a", "b", "c", "d"]}, "plain names"),

@@ -3,6 +3,7 @@
 import json
 import random
 import sys
+import types
 from fractions import Fraction
 
 import numpy as np
@@ -12,13 +13,17 @@ import torch
 
 from datasets_catalog.base.errors import DataError, TacetError, UsageError
 from separator import Separator
-from separator.loading.model_file import load_initial, load_separator, save_separator
-from separator.loading.reference import ModelReference
+from separator.loading.model_file import save_separator
+from separator.loading.reference import ModelReference, load_separator, open_model
 
 pytest.importorskip("demucs")
 
 SOURCES = ["vocals", "accompaniment"]
 OPTIONS = {"sources": SOURCES, "channels": 8, "nfft": 256, "depth": 2, "t_layers": 1, "t_heads": 2}
+
+
+def opened(name):
+    return open_model(ModelReference(name))
 
 
 def save(model, path):
@@ -65,7 +70,7 @@ def repository(tmp_path_factory):
 def assert_separates_as_the_package(name, theirs, repository, tmp_path):
     from demucs.api import Separator
 
-    model = load_initial(str(repository / name))
+    model = opened(str(repository / name))
     assert (list(model.sources), model.max_segment_s) == (SOURCES, 0.1)
     save_separator(tmp_path / "model.safetensors", model, {})
     peer = Separator(theirs, repository / "old", device="cpu", shifts=0, split=False)
@@ -88,7 +93,7 @@ def test_a_bag_separates_as_in_its_package(repository, tmp_path):
 
 def test_an_early_waveform_model_loads(repository, tmp_path):
     [path] = repository.glob("old/waveform*")
-    model = load_initial(str(path))
+    model = opened(str(path))
     peer = model.network.model
     early = {key.replace(".3.", ".2."): value for key, value in peer.state_dict().items()}
     early = {key: value for key, value in early.items() if key.startswith("decoder")}
@@ -97,14 +102,14 @@ def test_an_early_waveform_model_loads(repository, tmp_path):
     package = {"klass": type(peer), "args": args, "kwargs": kwargs, "state": early | rest}
     assert early.keys() - peer.state_dict().keys()
     torch.save(package, tmp_path / "early.th")
-    torch.testing.assert_close(load_initial(str(tmp_path)).state_dict(), model.state_dict())
+    torch.testing.assert_close(opened(str(tmp_path)).state_dict(), model.state_dict())
 
 
 @pytest.mark.parametrize("weights", ["[[1., 1.]]", "[[1., 0.], [1., 0.]]", "[[a, b], [c, d]]"])
 def test_a_bag_s_wrong_weights_are_refused(repository, weights):
     (repository / "wrong.yaml").write_text(f"models: [abc, abc]\nweights: {weights}")
     with pytest.raises(DataError, match="weights"):
-        load_initial(str(repository / "wrong"))
+        opened(str(repository / "wrong"))
 
 
 def test_published_names_are_fetched_from_the_hub(repository, monkeypatch):
@@ -117,15 +122,15 @@ def test_published_names_are_fetched_from_the_hub(repository, monkeypatch):
         hub[key] = repository / "abc.safetensors"
     monkeypatch.setattr("huggingface_hub.hf_hub_download", lambda *key: hub[key])
     for name in ("htdemucs", "04573f0d"):
-        assert load_initial(name).settings.htdemucs.channels == 8
-    assert len(load_initial("mdx_extra").members) == 4
+        assert opened(name).settings.htdemucs.options["channels"] == 8
+    assert len(opened("mdx_extra").members) == 4
     assert ModelReference("htdemucs").sources() == tuple(SOURCES)
     with pytest.raises(UsageError, match="Did you mean htdemucs"):
-        load_initial("htdemux")
+        opened("htdemux")
     with pytest.raises(UsageError, match=r"quantised: use mdx\."):
-        load_initial("mdx_q")
+        opened("mdx_q")
     with pytest.raises(DataError, match="Cannot download"):
-        load_initial("hdemucs_mmi")
+        opened("hdemucs_mmi")
     assert ModelReference("hdemucs_mmi").identity() != ModelReference("htdemucs").identity()
 
 
@@ -136,7 +141,7 @@ def test_a_pickle_runs_no_code(tmp_path):
 
     torch.save({"klass": Touch()}, tmp_path / "abc.th")
     with pytest.raises(DataError, match="without running code"):
-        load_initial(str(tmp_path))
+        opened(str(tmp_path))
     assert not (tmp_path / "touched").exists()
 
 
@@ -146,7 +151,7 @@ def test_a_class_named_in_the_package_s_format_is_not_imported(tmp_path, monkeyp
     metadata = {"klass": "stranger.Model", "args": "[]", "kwargs": "{}"}
     safetensors.torch.save_file({}, tmp_path / "abc.safetensors", metadata)
     with pytest.raises(DataError, match="only Demucs, HDemucs and HTDemucs"):
-        load_initial(str(tmp_path))
+        opened(str(tmp_path))
     assert "stranger" not in sys.modules
 
 
@@ -156,7 +161,19 @@ def test_a_class_named_in_the_package_s_format_is_not_imported(tmp_path, monkeyp
 def test_a_damaged_file_is_named(tmp_path, name):
     (tmp_path / name).write_bytes(b"cut short")
     with pytest.raises(TacetError, match=name):
-        load_initial(str(tmp_path))
+        opened(str(tmp_path))
+
+
+@pytest.mark.parametrize("has_omegaconf", [True, False])
+def test_the_checkpoint_of_demucs_s_trainer_is_named(tmp_path, monkeypatch, has_omegaconf):
+    module = types.ModuleType("omegaconf")
+    module.DictConfig = type("DictConfig", (), {"__module__": "omegaconf"})
+    monkeypatch.setitem(sys.modules, "omegaconf", module)
+    state, options = {"weight": torch.ones(1)}, module.DictConfig() if has_omegaconf else {}
+    package = {"state": state, "optimizer": {}, "history": [], "best_state": state, "args": options}
+    torch.save(package, tmp_path / "checkpoint.th")
+    with pytest.raises(DataError, match=r"training checkpoint of Demucs.*best\.th.*tools\.export"):
+        opened(str(tmp_path / "checkpoint.th"))
 
 
 def test_audio_longer_than_a_chunk_separates_as_in_the_package(tmp_path):

@@ -9,10 +9,9 @@ import pytest
 import torch
 
 from datasets_catalog.base.errors import TacetError, UsageError
-from separator.loading.model_file import load_separator, save_separator
+from separator.loading.model_file import save_separator
 from separator.loading.opening import with_sources
-from separator.loading.reference import ModelReference, open_model
-from separator.loading.source_names import matching_sources
+from separator.loading.reference import ModelReference, load_separator, open_model
 from separator.models.registry import build_model
 from separator.models.settings import ModelSettings
 
@@ -138,24 +137,3 @@ def test_a_class_s_identity_follows_its_source_file(own_class, tmp_path):
     assert before != own_class("Solo").identity()
     (tmp_path / "gains.py").write_text(CLASSES.replace("0.4", "0.5"))
     assert own_class("Shares").identity() != before
-
-
-@pytest.mark.parametrize(
-    ("have", "wanted", "expected"),
-    [
-        ("Instrumental Vocals", "vocals accompaniment", {"vocals": (1,), "accompaniment": (0,)}),
-        ("vocals no_vocals", "other vocals", {"other": (1,), "vocals": (0,)}),
-        ("vocals other", "drums bass other vocals", {"vocals": (0,)}),
-        ("drums other", "vocals accompaniment", {}),
-        ("drums other", "no_drums drums", {"no_drums": (1,), "drums": (0,)}),
-        (
-            "bass other vocals piano",
-            "vocals bass other",
-            {"vocals": (2,), "bass": (0,), "other": (1, 3)},
-        ),
-        ("bass other vocals", "drums other vocals", {"other": (1,), "vocals": (2,)}),
-        ("drums vocals other", "drums bass", {"drums": (0,)}),
-    ],
-)
-def test_sources_are_matched_by_name(have, wanted, expected):
-    assert matching_sources(have.split(), wanted.split()) == expected

@@ -1,1 +1,0 @@
-from separator.metrics.folder_scoring import score_folders as score_folders  # noqa: F401, I001  TEMP
