@@ -25,7 +25,7 @@ from datasets_catalog.catalog.tables import part_path, write_table
 from separator import RemixDataset
 from separator.train.data.batches import Batches, finished_targets
 from separator.train.data.excerpts import excerpt_pools
-from separator.train.data.rows import choose_segments, segments_id
+from separator.train.data.rows import choose_segments, rows_id
 from separator.train.data.sampler import Material
 from separator.train.data.stored_songs import pseudo_songs
 from tacet_demucs import Catalog, export_snapshot
@@ -90,7 +90,7 @@ def repeated_stems(source: Catalog, root: Path, hours: float) -> None:
 def student_start(root: Path) -> None:
     """All that `train` does with the collection before its first step."""
     catalog, settings = Catalog(root), settings_of("gpu", []).separator
-    segments_id(rows := choose_segments(catalog, None, 0))
+    rows_id(rows := choose_segments(catalog, None))
     material = Material((), list(pseudo_songs(catalog, rows).values()))
     Batches(material, material.sources, settings).supervised(0, range(1))
 

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from tacet_demucs.flows.config.project import Project
 from tacet_demucs.flows.experiments.runs import planned_run
-from tacet_demucs.flows.stages.separator import separator_stage
+from tacet_demucs.flows.stages.separator import run_training
 
 from datasets_catalog.base.files import write_text
 from datasets_catalog.base.memory import reuse_freed_memory
@@ -35,10 +35,8 @@ def _use_one_thread() -> None:
 
 def train_run(workspace: Path, name: str) -> None:
     project = Project.open(workspace)
-    stage = separator_stage(project, planned_run(project, name))
-    if stage.why_run():
-        started = time.process_time()
-        stage.ensure()
+    started = time.process_time()
+    if run_training(project, planned_run(project, name))["ran"]:
         write_text(_time_file(workspace, name), json.dumps(time.process_time() - started))
 
 

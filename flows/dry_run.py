@@ -13,7 +13,7 @@ from .config.miners import detector_mines, miner_choices
 from .config.names import BASELINE
 from .config.project import Project
 from .experiments.runs import FROM_BASELINE, Run, planned_run
-from .models.heard_songs import spoilt_tests
+from .models.provenance import published_warnings
 from .plan import pipeline_runs, planned_stages, prerequisites, stage_statuses
 from .report.needs import needs_text
 
@@ -33,7 +33,7 @@ def dry_run(project: Project, command: str, name: str | None = None) -> str:
         if status.stage in asked:
             verdict = "up to date" if status.state == "done" else f"would run: {status.reason}"
             lines.append(f"{status.stage:<16} {verdict}")
-    lines += ["", *_models(project), *(f"Warning: {text}" for text in spoilt_tests(project))]
+    lines += ["", *_models(project), *(f"Warning: {text}" for text in published_warnings(project))]
     n_parameters = 0
     if detector_mines(settings) or "train-detector" in asked:
         with torch.device("meta"):

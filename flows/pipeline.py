@@ -19,9 +19,8 @@ from . import tasks
 from .config.miners import baseline_mines, detector_mines
 from .config.names import BASELINE, REMIX
 from .config.project import Project
-from .experiments.comparison import check_pair, comparison_of, comparisons, trained_pair
+from .experiments.comparison import check_pair, comparison_of, comparisons
 from .experiments.runs import FROM_BASELINE, Data, Run
-from .experiments.trained import TrainedRuns
 from .orchestration.server import flow
 from .plan import baseline_mines_or_teaches, pipeline_runs, planned_stages, runs_to_compare
 from .stages.stage import Result
@@ -178,15 +177,14 @@ def compare_flow(
     """Give each run's gain over its control, or that of the first of two `runs` over the second.
 
     It first trains the missing or stale models of `seeds` seeds, so `seeds=0` trains nothing. Then
-    it scores the models that have no scores yet.
+    it scores the models that have no scores yet. Either of `runs` may be any model instead, such
+    as "rounds/1/remix"; nothing is trained then.
     """
     with started(workspace) as project:
         if runs:
-            check_pair(runs, seeds)
+            seeds = check_pair(project, runs, seeds)
         if not project.test_songs:
             raise DataError(f"{project.settings.data.musdb} has no test/ folder to compare on.")
-        if runs and not seeds:
-            trained_pair(TrainedRuns(project), *runs)  # refuses a misspelt name before any scoring
         models = train_runs(project, runs_to_compare(project, seeds, runs or ()))
         tasks.evaluate(workspace, runs or (), wait_for=models)
         found = {runs[0]: comparison_of(project, *runs)} if runs else comparisons(project)

@@ -16,8 +16,7 @@ from .config.miners import (
 )
 from .config.names import BASELINE, REMIX, STUDENT
 from .config.project import Project
-from .experiments.runs import FROM_BASELINE, Data, Run, planned_run, planned_runs
-from .experiments.trained import trained_runs
+from .experiments.runs import FROM_BASELINE, Data, Run, planned_run, planned_runs, trained_runs
 from .report.stage import report_stage
 from .stages.calibration import calibration_stage
 from .stages.detector import detector_stage

@@ -17,10 +17,9 @@ from .config.configuration import open_workspace
 from .config.names import BASELINE, REMIX, STUDENT
 from .config.project import Project
 from .config.request import Request
-from .experiments.runs import Data, planned_run
-from .experiments.trained import trained_runs
-from .models.heard_songs import spoilt_tests
+from .experiments.runs import Data, planned_run, trained_runs
 from .models.pinning import pin_models
+from .models.provenance import published_warnings
 from .plan import TRAIN_BASELINE, mines_as_in_the_paper, prerequisites
 from .report.purity import warn_if_synthetic
 from .stages.calibration import calibration_stage, warn_if_stale
@@ -28,8 +27,7 @@ from .stages.detector import detector_stage, held_out_stage
 from .stages.evaluation import run_evaluation
 from .stages.extraction import run_extraction
 from .stages.labelling import run_labelling
-from .stages.self_teaching import run_student
-from .stages.separator import run_training
+from .stages.separator import run_student, run_training
 from .stages.stage import Result, holding_lock
 from .tracking import tracking
 
@@ -76,7 +74,7 @@ def started(
                 pass
     with Project.start(request, retry_failed) as project:
         pin_models(project)
-        for warning in spoilt_tests(project):
+        for warning in published_warnings(project):
             log.warning("%s", warning)
         token = _project.set(project)
         try:

@@ -24,7 +24,7 @@ from tacet_training.model_files import code_version, read_description
 
 from .config.project import Project
 from .config.trees import flattened
-from .experiments.trained import MODEL
+from .experiments.comparison import MODEL
 
 log = logging.getLogger(__name__)
 

@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
-from datasets_catalog.audio.acoustic_fingerprint import track_fingerprint as track_fingerprint  # noqa: F401, I001  TEMP
 from datasets_catalog.audio.acoustic_fingerprint import (
     FRAMES_PER_S,
     NO_FRAMES,

@@ -58,15 +58,19 @@ class Gate:
         self._cache, self._songs, self._what, self._indexes = cache, songs, what, indexes
 
     @classmethod
-    def of(cls, root: Path, cache: SongCache | None = None, also: Sequence[Song] = ()) -> Self:
-        """Make the gate of the test and validation songs that a workspace's settings name.
+    def of(
+        cls,
+        root: Path,
+        cache: SongCache | None = None,
+        data: DataSettings | None = None,
+        also: Sequence[Song] = (),
+    ) -> Self:
+        """Make the gate of a workspace's test and validation songs, and of the songs in `also`.
 
-        Where those songs are on another machine, the indexes that extraction uses stand in for
-        them. A snapshot names none, so its gate knows only the songs in `also`.
+        `data` names them; by default the stored settings do, of which a snapshot has none. Where
+        the songs are on another machine, the indexes that extraction uses stand in for them.
         """
-        path, songs, indexes = Workspace(root).settings_path, list(also), []
-        stored = tomllib.loads(path.read_text("utf-8-sig")).get("data", {}) if path.exists() else {}
-        data = DataSettings.model_validate({k: v for k, v in stored.items() if k in _SETTINGS})
+        data, songs, indexes = data or _stored_settings(root), list(also), []
         if has_musdb := bool(data.musdb) and (root / data.musdb).is_dir():
             splits = find_splits(root / data.musdb, data.sources, data.validation_songs)
             songs += splits.test + splits.valid
@@ -152,6 +156,13 @@ class Gate:
     @cached_property
     def _source_index(self) -> SongIndex:
         return SongIndex.build((s.name, x) for s in self._loaded for x in s.analysis_sources())
+
+
+def _stored_settings(root: Path) -> DataSettings:
+    """Read those of a workspace's `data` settings that say which songs are held out."""
+    path = Workspace(root).settings_path
+    stored = tomllib.loads(path.read_text("utf-8-sig")).get("data", {}) if path.exists() else {}
+    return DataSettings.model_validate({k: v for k, v in stored.items() if k in _SETTINGS})
 
 
 def song_cache_of(root: Path) -> SongCache:

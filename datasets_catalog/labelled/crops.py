@@ -18,7 +18,7 @@ AUDIBLE_POWER = 1e-6  # -60 dB of full scale
 
 
 def crop_counts(n_samples: Sequence[int], length_s: Seconds, stride_s: Seconds) -> NDArray[np.int_]:
-    """For songs of these lengths. One that is too short still gives a crop."""
+    """Count the crops in songs of these lengths. One that is too short still gives a crop."""
     spare_s = np.maximum(0, np.array(n_samples) / SAMPLE_RATE - length_s)
     return np.asarray((spare_s / stride_s).astype(int) + 1)
 
@@ -29,7 +29,7 @@ def _epoch_order(seed: int, epoch: int, n_crops: int) -> NDArray[np.int_]:
 
 
 class CropSampler:
-    """Every stretch of `length_s` that starts at a multiple of `stride_s`: one epoch.
+    """An epoch of crops: every stretch of `length_s` that starts at a multiple of `stride_s`.
 
     A song's share of the epoch grows as its length to the power `length_exponent`. At 1 each
     crop comes once; at 0 a short song is heard as often as a long one.
@@ -58,7 +58,7 @@ class CropSampler:
         return self._songs[self._song[index]], float(self._slot[index] * self._stride_s)
 
     def batch(self, step: int, batch_size: int, seed: int) -> list[Crop]:
-        """The crops of one step. Each epoch is a new shuffle of them all."""
+        """Give the crops of one training step. Each epoch is a new shuffle of them all."""
         epochs, positions = np.divmod(step * batch_size + np.arange(batch_size), len(self))
         places = zip(epochs.tolist(), positions, strict=True)
         return [self[_epoch_order(seed, epoch, len(self))[i]] for epoch, i in places]
@@ -67,13 +67,13 @@ class CropSampler:
         return len(self._audible[source]) > 0
 
     def draw(self, rng: np.random.Generator, audible: int | None = None) -> Crop:
-        """A random crop: one in which the source `audible` is heard, if there is any."""
+        """Draw a random crop: one in which the source `audible` is heard, if there is any."""
         if audible is None or not self.has_audible(audible):
             return self[rng.integers(len(self)).item()]
         return self[rng.choice(self._audible[audible])]
 
     def _find_audible(self, source: int) -> NDArray[np.intp]:
-        """The crops in which the source is heard in at least half of the seconds."""
+        """Find the crops in which the source is heard in at least half of the seconds."""
         heard = np.zeros(len(self), bool)
         for number, song in enumerate(self._songs):
             power = np.array(song.loudness)

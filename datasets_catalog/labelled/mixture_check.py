@@ -1,4 +1,4 @@
-"""Whether a labelled song's stems add up to its mixture, and if not, which of them is at fault."""
+"""Check that a labelled song's stems add up to its mixture, and find the one at fault."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,7 @@ _BLOCK_SAMPLES = 1 << 18
 
 
 def mixture_fault(song: Song, stems: Audio, mixture: Audio) -> str | None:
-    """A sentence, if something is wrong. A mixture that only has another gain is not wrong."""
+    """Say in a sentence how the stems miss their mixture, unless only its gain differs."""
     gram = _products(stems, mixture)
     total, shared, energy = gram[:-1, :-1].sum(), gram[:-1, -1].sum(), gram[-1, -1]
     if not (energy and total):
@@ -36,7 +36,7 @@ def mixture_fault(song: Song, stems: Audio, mixture: Audio) -> str | None:
 
 
 def _products(stems: Audio, mixture: Audio) -> NDArray[np.float64]:
-    """The inner product of every two of them. The mixture comes last."""
+    """Compute the Gram matrix of the stems and the mixture, which comes last."""
     gram, n_samples = np.zeros((len(stems) + 1,) * 2), min(stems.shape[-1], mixture.shape[-1])
     for start in range(0, n_samples, _BLOCK_SAMPLES):
         span = slice(start, min(n_samples, start + _BLOCK_SAMPLES))
@@ -46,7 +46,7 @@ def _products(stems: Audio, mixture: Audio) -> NDArray[np.float64]:
 
 
 def _holder_of_others(gram: NDArray[np.float64], missed: float) -> tuple[int, list[int]] | None:
-    """The stem that holds others too, and those others, if that explains the miss.
+    """Find the stem that holds others too, and those others, if that explains the miss.
 
     A stem that another holds too is not needed to make the mixture, so its best gain is near 0.
     """

@@ -1,4 +1,4 @@
-"""Labelled songs, decoded once into memory-mapped files."""
+"""Decode labelled songs once, into memory-mapped files."""
 
 import logging
 import os
@@ -34,7 +34,7 @@ from datasets_catalog.base.files import (
 from datasets_catalog.base.progress import Progress
 from datasets_catalog.base.units import ANALYSIS_RATE, SAMPLE_RATE, Audio, Seconds, to_samples
 from datasets_catalog.labelled.mixture_check import mixture_fault
-from datasets_catalog.labelled.songs import Part, Song, load_sources, read_part
+from datasets_catalog.labelled.songs import Part, Song, load_sources, read_part, stem_file_song
 
 log = logging.getLogger(__name__)
 
@@ -75,14 +75,15 @@ class CachedSong:
         return self.n_samples / SAMPLE_RATE
 
     def source(self, index: int, start: int, n_samples: int) -> Audio:
-        """(channels, n_samples) of one source at 44.1 kHz. Past the song's end it is zero."""
+        """Read (channels, n_samples) of one source at 44.1 kHz. Past the end it is zero."""
         return self._read(".stereo.npy", index, start, n_samples)
 
     def crop(self, stems: Sequence[int], start: int, n_samples: int) -> list[Audio]:
+        """Read (channels, n_samples) of each of the sources with these indices."""
         return [self.source(index, start, n_samples) for index in stems]
 
     def analysis_source(self, index: int, start: int, n_samples: int) -> Audio:
-        """(n_samples,) of one source, mono at 16 kHz."""
+        """Read (n_samples,) of one source, mono at 16 kHz."""
         return self._read(".mono.npy", index, start, n_samples)
 
     def analysis_sources(self) -> list[Audio]:
@@ -95,11 +96,11 @@ class CachedSong:
         return np.sum(self.analysis_sources(), 0)
 
     def sources(self) -> Audio:
-        """(sources, channels, samples): the whole song."""
+        """Read the whole song as (sources, channels, samples)."""
         return np.stack([self.source(i, 0, self.n_samples) for i in range(len(self.steps))])
 
     def mixture(self) -> Audio:
-        """(channels, samples): the mixture as released, or else the sum of the sources."""
+        """Read (channels, samples) of the mixture as released, or else sum the sources."""
         if (part := self.song.mixture) is not None:
             try:
                 audio = read_part(part)
@@ -117,11 +118,12 @@ class CachedSong:
 
 @lru_cache(maxsize=128)  # each map holds a file descriptor
 def _mapped(base: Path, suffix: str) -> NDArray[np.int16]:
+    """Map one of a cached song's arrays into memory."""
     return np.asarray(np.load(base.with_suffix(suffix), mmap_mode="r"))
 
 
 def fit_length(audio: Audio, n_samples: int) -> Audio:
-    """Cut the last axis, or pad it with zeros."""
+    """Cut the last axis to `n_samples`, or pad it with zeros."""
     if (missing := n_samples - audio.shape[-1]) <= 0:
         return audio[..., :n_samples]
     return np.pad(audio, [(0, 0)] * (audio.ndim - 1) + [(0, missing)])
@@ -138,10 +140,24 @@ class SongCache:
             self._digests = read_record(self._digests_path, FORMAT_VERSION)["files"]
 
     def fingerprint(self, songs: Sequence[Song]) -> str:
-        """Changes with the songs' names and content, and not with their place or file times."""
+        """Digest the songs' names and stems, so that moving or touching a file changes nothing."""
         return digest([(song.name, self._key(song)) for song in songs])
 
+    def mixtures_fingerprint(self, songs: Sequence[Song]) -> str:
+        """Digest the songs' mixtures as released, which scoring reads and training does not."""
+        return digest([song.mixture and self._part_key(song.mixture) for song in songs])
+
+    def was_called(self, song: Song, name: str) -> bool:
+        """Tell whether this cache has seen all the song's files under the song name `name`."""
+        seen = {
+            content
+            for path, (_, content) in self._digests.items()
+            if name in (Path(path).parent.name, stem_file_song(Path(path).name))
+        }
+        return seen >= {self.file_digest(p.path) for parts in song.parts.values() for p in parts}
+
     def _key(self, song: Song) -> str:
+        """Digest a song's stems. Its files in the cache have this name."""
         streams = [
             (source, [self._part_key(part) for part in parts])
             for source, parts in song.parts.items()
@@ -153,7 +169,7 @@ class SongCache:
         return key if part.gain == 1 else (*key, part.gain)
 
     def file_digest(self, path: Path) -> str:
-        """The digest of a file's content, read again only if its size or time has changed."""
+        """Digest a file's content, which is read again only if its size or time has changed."""
         try:
             status = path.stat()
             stamp = f"{status.st_size}:{status.st_mtime_ns}"
@@ -178,7 +194,7 @@ class SongCache:
         return cached
 
     def _warn_of_mixtures(self, songs: Sequence[CachedSong]) -> None:
-        """A song is checked again when its mixture or its place changes, as its key does not."""
+        """Warn of each song whose stems do not add up to its mixture. The answers are kept."""
         checks = {}
         for song in songs:
             if mixture := song.song.mixture:
@@ -197,29 +213,28 @@ class SongCache:
 
 
 def _in_threads(label: str, work: Callable[[T, Path], None], songs: Mapping[Path, T]) -> None:
+    """Call `work(song, path)` for each of `songs`, a few at a time, and show the progress."""
     n_threads = min(_DECODERS, os.cpu_count() or 1)
     with Progress(label, len(songs)) as progress, ThreadPoolExecutor(n_threads) as pool:
         for _ in pool.map(work, songs.values(), songs):
             progress.advance()
 
 
-def _record_path(base: Path) -> Path:
-    return base.with_suffix(".json")
-
-
 def _is_stored(base: Path) -> bool:
-    path = _record_path(base)
+    """Tell whether the cache holds the whole song, as it decodes today."""
+    path = base.with_suffix(".json")
     return path.exists() and read_record(path, FORMAT_VERSION).get("decoding", 1) >= _DECODING
 
 
 def _open(song: Song, base: Path) -> CachedSong:
-    record = read_record(_record_path(base), FORMAT_VERSION)
+    """Open a song that the cache holds."""
+    record = read_record(base.with_suffix(".json"), FORMAT_VERSION)
     loudness = tuple(map(tuple, record["loudness"]))
     return CachedSong(song, base, record["n_samples"], tuple(record["steps"]), loudness)
 
 
 def _store(song: Song, base: Path) -> None:
-    """Store 16 bits, as musdb loads them; a source that passes full scale gets coarser steps."""
+    """Decode a song into the cache in 16 bits, with coarser steps where it passes full scale."""
     try:
         stems = load_sources(song)
     except AudioError as error:
@@ -237,7 +252,7 @@ def _store(song: Song, base: Path) -> None:
     seconds = range(0, max(1, stems.shape[-1] - SAMPLE_RATE + 1), SAMPLE_RATE)
     loudness = [[float(np.mean(s[:, t : t + SAMPLE_RATE] ** 2)) for t in seconds] for s in stems]
     record = {"n_samples": stems.shape[-1], "steps": steps.tolist(), "loudness": loudness}
-    write_record(_record_path(base), {**record, "decoding": _DECODING}, FORMAT_VERSION)
+    write_record(base.with_suffix(".json"), {**record, "decoding": _DECODING}, FORMAT_VERSION)
 
 
 def _check_mixture(song: CachedSong, path: Path) -> None:
@@ -251,6 +266,6 @@ def _check_mixture(song: CachedSong, path: Path) -> None:
 
 
 def _mono(stems: Audio) -> Audio:
-    """(sources, samples). A channel can be inverted in the whole song, or in one source."""
+    """Mix each stem to mono, though a channel be inverted in the song or in that stem alone."""
     inverted = inverted_hops(hop_correlation(stems.sum(axis=0)))
     return np.stack([to_mono(upright(stem, inverted), margin=STEM_MARGIN) for stem in stems])

@@ -1,4 +1,4 @@
-"""`tacet compare` and `tacet history`."""
+"""The commands `tacet compare` and `tacet history`."""
 
 import json
 import logging
@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from .options import AsJson, TestSongs, WorkspaceArgument, on_first_rank
+from .stages import on_server
 
 log = logging.getLogger(__name__)
 
@@ -17,7 +18,9 @@ def compare(
     runs: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[A B]", help="Two runs. Without them, compare each with its control."
+            metavar="[A B]",
+            help="Two runs or models, such as rounds/1/remix. Without them, compare each run with "
+            "its control.",
         ),
     ] = None,
     seeds: Annotated[
@@ -33,22 +36,21 @@ def compare(
     test_songs: TestSongs = None,
     as_json: AsJson = False,
 ) -> None:
-    """Say whether a run is better than another, and in which settings they differ."""
-    from ..config.configuration import checked
+    """Say whether a run or a model is better than another, and in which settings they differ."""
     from ..config.project import Project
-    from ..config.remembering import remembering
     from ..config.request import Request
+    from ..experiments.comparison import check_pair
     from ..pipeline import compare_flow
     from ..report.results import comparisons_text
-
-    opened = Project.open(workspace).workspace
-    request = Request(opened, overrides={"data.test_songs": test_songs} if test_songs else {})
+    from ..steps import started
 
     def lead() -> None:
-        checked(request)
-        with remembering(opened, request) as settings:
-            found = compare_flow(opened.root, seeds or 0, runs)
-        project = Project(opened, settings)
+        before = Project.open(workspace)
+        if runs:
+            check_pair(before, runs, seeds or 0)  # so that a refused pair stores no option
+        overrides = {"data.test_songs": test_songs} if test_songs else {}
+        with on_server(), started(Request(before.workspace, overrides=overrides)) as project:
+            found = compare_flow(project.workspace.root, seeds or 0, runs)
         print(json.dumps(found, indent=2) if as_json else comparisons_text(project, runs or ()))
 
     on_first_rank(lead)
@@ -66,7 +68,7 @@ def history(
 ) -> None:
     """List every trained model by round, with its data, its scores and its settings."""
     from ..config.project import Project
-    from ..experiments.history import history as rounds_of
+    from ..experiments.rounds import history as rounds_of
     from ..experiments.rounds import keep_rounds, prune_rounds
     from ..report.results import history_table
 
@@ -74,7 +76,7 @@ def history(
     if os.access(project.workspace.root, os.W_OK):
         keep_rounds(project)
     if prune:
-        log.info("Deleted %d model(s).", len(prune_rounds(project.workspace, prune)))
+        log.info("Deleted %d model(s).", prune_rounds(project.workspace, prune))
     rounds = rounds_of(project.workspace)
     if as_json:
         print(json.dumps(rounds, indent=2))

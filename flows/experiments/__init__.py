@@ -1,1 +1,1 @@
-"""Training runs: what each is, its control, its rounds, and how two compare."""
+"""Plan training runs and their controls, compare them, and keep their rounds."""

@@ -1,21 +1,31 @@
-"""One run against another: by default each against its control."""
+"""Compare a trained run with its control, or any two runs or models.
 
-import operator
+Only the stages' records are asked, so a pair of runs is judged by what each was really trained
+with, whatever the settings say today.
+"""
+
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
-from functools import reduce
-from typing import Any
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from datasets_catalog.base.errors import MissingStageError, UsageError, did_you_mean
+from datasets_catalog.base.workspace import MODEL_FILE
+from separator.loading.bags import PUBLISHED
+from separator.loading.reference import ModelReference
 from separator.metrics.comparison import ALL, Gain, paired_gains
-from separator.metrics.summary import left_out
+from separator.metrics.summary import left_out, track_medians
 
 from ..config.names import BASELINE
 from ..config.project import Project
-from .runs import is_repeat
-from .trained import TrainedRun, TrainedRuns
+from .runs import RUN_FILE, Data, Run, is_repeat, planned_run, trained_runs
+
+# The names of inputs of the stages `train` and `evaluate`.
+ROWS = {Data.EXCERPTS: "the excerpts", Data.PSEUDO_STEMS: "the pseudo-stems"}
+TRAINING_SONGS, VALIDATION_SONGS = "the training songs", "the validation songs"
+LEFT_OUT, INITIAL_MODEL, MODEL = "the songs left out", "the initial model", "the model"
 
 Differences = Mapping[str, tuple[Any, Any]]
 """For each setting in which two runs differ, the value of each."""
@@ -23,6 +33,8 @@ Differences = Mapping[str, tuple[Any, Any]]
 
 @dataclass(frozen=True)
 class Comparison:
+    """The gain in SDR of one run or model over another."""
+
     run: str
     control: str | None
     """The run that it is compared with; None if that has not been trained."""
@@ -41,22 +53,23 @@ class Comparison:
         other: Mapping[int, pd.DataFrame],
         differences: Differences,
     ) -> "Comparison":
-        """From each run's scores by seed. Equal seeds are paired, or else all in rising order."""
+        """Compare two runs' scores by seed. Equal seeds are paired, or else all in turn."""
         shared = sorted(own.keys() & other.keys())
         seeds = zip(shared or sorted(own), shared or sorted(other), strict=False)
         if not (pairs := [(own[a], other[b]) for a, b in seeds]):
             return cls(run, control, {ALL: Gain()}, differences=differences)
         gains = paired_gains([a for a, _ in pairs], [b for _, b in pairs])
-        total = reduce(operator.add, (a - b for a, b in pairs))
-        return cls(
-            run, control, gains, total[[s for s in gains if s != ALL]] / len(pairs), differences
-        )
+        mean: pd.DataFrame = sum(a - b for a, b in pairs) / len(pairs)
+        return cls(run, control, gains, mean[[s for s in gains if s != ALL]], differences)
 
     @property
     def overall(self) -> Gain:
+        """The gain in the mean of the sources."""
         return self.gains[ALL]
 
     def to_json(self) -> dict[str, Any]:
+        """Give the comparison as `tacet compare --json` prints it."""
+
         def known(values: Mapping[Any, Any]) -> dict[str, Any]:
             return {key: None if pd.isna(value) else value for key, value in values.items()}
 
@@ -76,48 +89,145 @@ class Comparison:
         }
 
 
+class TrainedRun(NamedTuple):
+    """A run whose training has finished, with the record of that stage."""
+
+    run: Run
+    record: dict[str, Any]
+    model_id: str
+    scored_on: dict[str, Any] | None
+    """The test songs and the way of scoring; None unless this very model has been scored."""
+
+    @property
+    def as_trained(self) -> Run:
+        """The run with its start named by content, since a path may hold several models in turn."""
+        start = self.record["inputs"].get(INITIAL_MODEL, "")
+        return replace(self.run, settings=self.run.settings.model_copy(update={"init": start}))
+
+    def had_the_same(self, other: "TrainedRun", *inputs: str) -> bool:
+        """Tell whether both were trained on the same labelled songs, and these further inputs."""
+        keys = (TRAINING_SONGS, VALIDATION_SONGS, LEFT_OUT, *inputs)
+        return all(self.record["inputs"].get(k) == other.record["inputs"].get(k) for k in keys)
+
+
+class TrainedRuns:
+    """A workspace's finished runs: `by_name` has every seed, and `runs` each run's first."""
+
+    def __init__(self, project: Project) -> None:
+        self._workspace = workspace = project.workspace
+        self.by_name: dict[str, TrainedRun] = {}
+        for name in trained_runs(workspace, seeds=True):
+            record, folder = workspace.record(f"train/{name}") or {}, workspace.separators / name
+            if "result" in record:
+                model_id = project.cache.file_digest(folder / MODEL_FILE)
+                scoring = workspace.record(f"evaluate/{name}") or {"inputs": {}}
+                is_scored = scoring["inputs"].pop(MODEL, None) == model_id and "result" in scoring
+                is_there = any((workspace.scores / name).glob("test/*.json"))
+                scored_on = scoring["inputs"] if is_scored and is_there else None
+                self.by_name[name] = TrainedRun(Run.load(folder), record, model_id, scored_on)
+        self.runs = [each for each in self.by_name.values() if not each.run.repeats]
+
+    def control_of(self, trained: TrainedRun) -> TrainedRun | None:
+        """Find the run that was trained as this one was, but without the collection."""
+        for other in self.runs:
+            has_its_songs = other.had_the_same(trained) or not trained.run.uses_collection
+            if has_its_songs and other.as_trained.is_control_of(trained.as_trained):
+                return other
+        return None
+
+    def scores(self, trained: TrainedRun, like: TrainedRun) -> dict[int, pd.DataFrame]:
+        """Read the `track_medians` of each of a run's seeds that was scored as `like` was."""
+        repeats = [
+            other
+            for other in self.by_name.values()
+            if other.run.repeats == trained.run.name
+            and other.had_the_same(trained, *ROWS.values())
+            and other.as_trained.is_like(trained.as_trained, ["seed"])
+        ]
+        return {
+            each.run.seed: track_medians(self._workspace.scores / each.run.name)
+            for each in (trained, *repeats)
+            if each.scored_on == like.scored_on is not None
+        }
+
+    def compare(self, a: TrainedRun, b: TrainedRun | None) -> Comparison:
+        """Give the gain of `a` over `b`, from all their seeds unless one is a single seed."""
+        if b is None:
+            return Comparison.of(a.run.name, None, {}, {}, {})
+        own, other = self.scores(a, like=a), self.scores(b, like=a)
+        if a.run.repeats or b.run.repeats:
+            own = {seed: table for seed, table in own.items() if seed == a.run.seed}
+            other = {seed: table for seed, table in other.items() if seed == b.run.seed}
+        return Comparison.of(a.run.name, b.run.name, own, other, a.run.differences(b.run))
+
+
 def comparisons(project: Project) -> dict[str, Comparison]:
-    """Each trained run against its control. `baseline` and the added controls have none."""
+    """Compare each trained run with its control. `baseline` and the added controls have none."""
     trained = TrainedRuns(project)
     return {
-        each.name: _compare(trained, each, trained.control_of(each))
+        each.run.name: trained.compare(each, trained.control_of(each))
         for each in trained.runs
-        if each.name != BASELINE
-        and (each.name in project.settings.named or each.run.uses_collection)
+        if each.run.name != BASELINE
+        and (each.run.name in project.settings.named or each.run.uses_collection)
     }
 
 
-def check_pair(runs: Sequence[str], n_seeds: int) -> None:
-    """Refuse what cannot be compared, before anything is trained or scored."""
-    if isinstance(runs, str) or len(runs) != 2:
+def comparison_of(project: Project, a: str, b: str) -> Comparison:
+    """Give the gain of `a` over `b`, which are scored runs or models.
+
+    Which of two given models is better depends on the songs alone, so it needs no second seed.
+    """
+    models = [given_model(project, name) for name in (a, b)]
+    if not any(models):
+        trained = TrainedRuns(project)
+        return trained.compare(trained.by_name[a], trained.by_name[b])
+    workspace, sides = project.workspace, list(zip((a, b), models, strict=True))
+    own, other = (track_medians(workspace.scores / (scores_name(m) if m else n)) for n, m in sides)
+    folders = [Path(model.name) if model else workspace.separators / name for name, model in sides]
+    runs = [Run.load(folder) for folder in folders if (folder / RUN_FILE).exists()]
+    differences = runs[0].differences(runs[1]) if runs[1:] else {}
+    # Two equal seeds add nothing to the interval, which leaves the one over songs.
+    found = Comparison.of(a, b, {0: own, 1: own}, {0: other, 1: other}, differences)
+    return replace(found, gains={name: replace(g, seeds=1) for name, g in found.gains.items()})
+
+
+def given_model(project: Project, name: str) -> ModelReference | None:
+    """Resolve a name that is no run's: a path, also within the workspace, or any other MODEL."""
+    if name in trained_runs(project.workspace, seeds=True):
+        return None
+    trusted = project.settings.separator.trusted_class or None
+    is_inside = Path(name).name != name and project.path(name).exists()
+    model = ModelReference(str(project.path(name)) if is_inside else name, "", trusted)
+    return model.absolute() if model.is_path or model.is_class or name in PUBLISHED else None
+
+
+def scores_name(model: ModelReference) -> str:
+    """Name the folder in `scores/` of a model that is no run, by the model's content."""
+    return f"model~{model.identity()}"
+
+
+def check_pair(project: Project, names: Sequence[str], n_seeds: int) -> int:
+    """Refuse two names that cannot be compared, and give how many seeds to train of each.
+
+    That is `n_seeds`, or none if either name is a given model.
+    """
+    if isinstance(names, str) or len(names) != 2:
         raise UsageError("Name two runs, as in `tacet compare ws remix baseline`, or none.")
-    if runs[0] == runs[1]:
-        raise UsageError(f"Both runs are {runs[0]}: name two different ones.")
-    if n_seeds and (repeat := next(filter(is_repeat, runs), None)):
-        raise UsageError(f"{repeat} is a single seed of a run, so it does not go with --seeds.")
-
-
-def trained_pair(trained: TrainedRuns, a: str, b: str) -> tuple[TrainedRun, TrainedRun]:
-    for name in (a, b):
-        if name not in trained.by_name:
+    if names[0] == names[1]:
+        raise UsageError(f"Both runs are {names[0]}: name two different ones.")
+    models = {name: given_model(project, name) for name in names}
+    for name, model in models.items():
+        if (model and n_seeds > 1) or (not model and is_repeat(name) and n_seeds):
+            raise UsageError(f"{name} is a single model, so it does not go with --seeds.")
+    trained, n_seeds = TrainedRuns(project).by_name, 0 if any(models.values()) else n_seeds
+    for name, model in models.items():
+        if model:
+            model.find()
+        elif n_seeds:
+            planned_run(project, name)
+        elif name not in trained:
             raise MissingStageError(
                 f"No run called {name!r} has finished training. Trained so far: "
-                f"{', '.join(trained.by_name) or 'none'}.{did_you_mean(name, trained.by_name)}"
+                f"{', '.join(trained) or 'none'}.{did_you_mean(name, trained)}"
             )
-    return trained.by_name[a], trained.by_name[b]
-
-
-def comparison_of(project: Project, a: str, b: str) -> Comparison:
-    """The gain of the run `a` over the run `b`."""
-    trained = TrainedRuns(project)
-    return _compare(trained, *trained_pair(trained, a, b))
-
-
-def _compare(trained: TrainedRuns, a: TrainedRun, b: TrainedRun | None) -> Comparison:
-    if b is None:
-        return Comparison.of(a.name, None, {}, {}, {})
-    own, other = trained.scores(a), trained.scores(b, like=a)
-    if a.run.repeats or b.run.repeats:  # one seed is named, so just these two models are meant
-        own = {seed: table for seed, table in own.items() if seed == a.run.seed}
-        other = {seed: table for seed, table in other.items() if seed == b.run.seed}
-    return Comparison.of(a.name, b.name, own, other, a.run.differences(b.run))
+    return n_seeds

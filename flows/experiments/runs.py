@@ -1,4 +1,4 @@
-"""A training run as a record: its start, its data, its seed, its settings and its control."""
+"""Plan the training runs: each one's start, data, seed, settings and control."""
 
 import math
 from collections.abc import Iterable
@@ -10,6 +10,7 @@ from typing import Any
 from datasets_catalog import migrations
 from datasets_catalog.base.errors import UsageError, did_you_mean
 from datasets_catalog.base.files import read_record, write_record
+from datasets_catalog.base.workspace import MODEL_FILE, Workspace
 from separator.models.settings import ARCHITECTURES, ModelSettings
 from separator.settings import RemixSettings, SeparatorSettings, StudentSettings
 from tacet_training.model_files import read_description
@@ -25,7 +26,6 @@ FORMAT_VERSION = 1
 FROM_BASELINE = f"separators/{BASELINE}"
 WITHOUT_EFFECT = ("micro_batch_size", "init_config", "trust_class")
 """Keys of `separator` that cannot change the weights."""
-_OF_THE_COLLECTION = ("remix", "student")
 
 
 class Data(StrEnum):
@@ -38,6 +38,8 @@ class Data(StrEnum):
 
 @dataclass(frozen=True)
 class Run:
+    """One training of a separator, as it is planned and as its `run.json` records it."""
+
     name: str
     data: Data
     settings: SeparatorSettings
@@ -59,17 +61,19 @@ class Run:
         return self.data != Data.LABELLED
 
     def with_seed(self, seed: int) -> "Run":
+        """Give this run with another seed, under the name `NAME@SEED`."""
         if seed == self.seed:
             return self
         settings = self.settings.model_copy(update={"seed": seed})
         return replace(self, name=f"{self.name}@{seed}", settings=settings, repeats=self.name)
 
     def without_collection(self, name: str) -> "Run":
-        unused = {"remix": RemixSettings(probability=0)}
-        return Run(name, Data.LABELLED, _untaught(self.settings).model_copy(update=unused))
+        """Give the run `name` that trains as this one does, on the labelled songs alone."""
+        unused = {"remix": RemixSettings(probability=0), "student": StudentSettings()}
+        return Run(name, Data.LABELLED, self.settings.model_copy(update=unused))
 
     def values(self) -> dict[str, Any]:
-        """By dotted key, the settings that apply to this run."""
+        """Give the settings that apply to this run, by their dotted keys."""
         if self.start:  # which brings its own architecture
             unused = set(ModelSettings.model_fields)
         else:
@@ -78,37 +82,38 @@ class Run:
         if self.data != Data.EXCERPTS:
             tree["remix"] = {"probability": 0.0}
         if self.data != Data.PSEUDO_STEMS:
-            del tree["student"], tree["augment"]["pseudo_pitch_semitones"]
+            del tree["student"]
         found = {key: value_at(tree, key.split(".")) for key in fields(SeparatorSettings)}
         return {f"separator.{key}": value for key, value in found.items() if value is not None}
 
     def differences(self, other: "Run") -> dict[str, tuple[Any, Any]]:
-        """This run's value and the other's, for each setting that applies to both and differs."""
+        """Give both runs' values of each setting that applies to both and differs."""
         own, others = ({"data": run.data.value, **run.values()} for run in (self, other))
         return {k: (v, others[k]) for k, v in own.items() if k in others and v != others[k]}
 
     def is_like(self, other: "Run", but_for: Iterable[str] = ()) -> bool:
-        """Whether both give the same weights, were it not for these keys of `separator`."""
+        """Tell whether both runs train alike, apart from the keys `but_for` of `separator`."""
         ignored = {*WITHOUT_EFFECT, *but_for}
         keys = (key.removeprefix("separator.") for key in self.differences(other))
         return all(key.partition(".")[0] in ignored for key in keys)
 
     def is_control_of(self, run: "Run") -> bool:
-        """A control has the run's model, start, seed and training, and uses no collection.
+        """Tell whether this has `run`'s model, start, seed and training, and uses no collection.
 
         A run that uses no collection itself is measured against `baseline`.
         """
         if not run.uses_collection:
             return self.name == BASELINE != run.name
-        return not self.uses_collection and self.is_like(run, ("data", *_OF_THE_COLLECTION))
+        return not self.uses_collection and self.is_like(run, ("data", "remix", "student"))
 
     def save(self, folder: Path) -> None:
+        """Write the run as `run.json` in `folder`."""
         record = vars(self) | {"settings": self.settings.model_dump(mode="json")}
         write_record(folder / RUN_FILE, record, FORMAT_VERSION)
 
     @classmethod
     def load(cls, folder: Path) -> "Run":
-        """The run that made the model in `folder`."""
+        """Read the run that made the model in `folder`."""
         path = folder / RUN_FILE
         if path.exists():
             record = migrations.run_record(read_record(path, FORMAT_VERSION))
@@ -120,27 +125,27 @@ class Run:
         )
 
 
-def _untaught(settings: SeparatorSettings) -> SeparatorSettings:
-    """Reset what only a student uses, so that changing it makes no other run stale."""
-    augment = settings.augment.model_copy(update={"pseudo_pitch_semitones": "same"})
-    return settings.model_copy(update={"student": StudentSettings(), "augment": augment})
-
-
 def is_repeat(name: str) -> bool:
-    """Whether `with_seed` gave this name."""
+    """Tell whether a run's name is that of a further seed, such as `remix@1`."""
     return "@" in name
 
 
+def trained_runs(workspace: Workspace, seeds: bool = False) -> list[str]:
+    """List the runs that have a model: `baseline`, `remix`, `student`, then the others by name."""
+    names = [path.parent.name for path in workspace.separators.glob(f"*/{MODEL_FILE}")]
+    names = [name for name in names if seeds or not is_repeat(name)]
+    return sorted(names, key=lambda name: (name != BASELINE, name != REMIX, name != STUDENT, name))
+
+
 def planned_runs(project: Project) -> dict[str, Run]:
-    """Every run that the settings describe, by name, and the controls that those still lack."""
+    """Give every run that the settings describe, by name, and the controls that those lack."""
     settings = project.settings
 
     def remixing(name: str, own: SeparatorSettings) -> Run:
-        if not own.remix.probability:
-            return Run(name, Data.LABELLED, _untaught(own))
-        run = Run(name, Data.EXCERPTS, _untaught(own))
+        own = own.model_copy(update={"student": StudentSettings()})
+        run = Run(name, Data.EXCERPTS if own.remix.probability else Data.LABELLED, own)
         can_remix = project.has_collection or own.remix.excerpts or name == REMIX
-        return run if can_remix else run.without_collection(name)
+        return run if can_remix or not run.uses_collection else run.without_collection(name)
 
     remix = remixing(REMIX, settings.separator)
     runs = {BASELINE: remix.without_collection(BASELINE), REMIX: remix, STUDENT: _student(settings)}
@@ -156,7 +161,7 @@ def planned_runs(project: Project) -> dict[str, Run]:
 
 
 def planned_run(project: Project, name: str) -> Run:
-    """The run of this name, which may be another seed of one, such as `remix@1`."""
+    """Give the run of this name, which may be another seed of one, such as `remix@1`."""
     first, _, seed = name.partition("@")
     if (run := planned_runs(project).get(first)) is None or (seed and not seed.isdecimal()):
         raise no_such_run(project, name)
@@ -164,6 +169,7 @@ def planned_run(project: Project, name: str) -> Run:
 
 
 def no_such_run(project: Project, name: str) -> UsageError:
+    """Make the error for a name that no planned run has."""
     runs = planned_runs(project)
     if name == CONTROL and project.has_student:
         return UsageError(
@@ -176,6 +182,7 @@ def no_such_run(project: Project, name: str) -> UsageError:
 
 
 def _student(settings: Settings) -> Run:
+    """Plan the student, which may fine-tune `baseline` for a share of its steps."""
     own, share = settings.student_separator, settings.teacher.fine_tune_share
     changes: dict[str, Any] = {"remix": RemixSettings(probability=0)}
     if settings.student_fine_tunes:
@@ -185,9 +192,7 @@ def _student(settings: Settings) -> Run:
     return Run(STUDENT, Data.PSEUDO_STEMS, own.model_copy(update=changes))
 
 
-def trusted_class(project: Project, name: str) -> str | None:
-    """The class that may be imported to open this run's model, as the settings name it."""
-    try:
-        return planned_run(project, name).settings.trusted_class or None
-    except UsageError:  # a folder that the user has put among the separators
-        return project.settings.separator.trusted_class or None
+def trusted_class(project: Project, name: str) -> str:
+    """Give the class that the settings allow to be imported for this run's model, if any."""
+    run = planned_runs(project).get(name.partition("@")[0])
+    return (run.settings if run else project.settings.separator).trusted_class

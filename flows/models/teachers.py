@@ -1,6 +1,6 @@
-"""The teacher that a workspace's settings name. Under `self`, students take its place in turn."""
+"""Find the teacher that a workspace's settings name. Under `self`, students take its place."""
 
-from dataclasses import asdict, dataclass
+from typing import NamedTuple
 
 from datasets_catalog.base.errors import MissingStageError
 from datasets_catalog.base.files import read_record, write_record
@@ -14,40 +14,37 @@ from .miners import baseline_model
 from .pinning import copy_model, pin_folder, pinned_model
 
 _FORMAT_VERSION = 1
+_FILE = "succession.json"
 
 
-@dataclass(frozen=True)
-class Succession:
-    """Who teaches under `self`. It starts again whenever `baseline` changes."""
+class Succession(NamedTuple):
+    """How many students have become the teacher under `self`, and the last one's validation SDR."""
 
     baseline_id: str
     generation: int
-    """How many students have become the teacher."""
     score_db: float
-    """The teacher's, on the validation songs."""
 
 
 def succession(project: Project) -> Succession:
-    identity = baseline_model(project).identity()
-    path = pin_folder(project.workspace, SELF) / "succession.json"
-    if (
-        path.exists()
-        and (found := Succession(**read_record(path, _FORMAT_VERSION))).baseline_id == identity
-    ):
-        return found
+    """Read who teaches under `self`. It starts again from `baseline` whenever that changes."""
+    identity, path = baseline_model(project).identity(), pin_folder(project.workspace, SELF) / _FILE
+    if path.exists() and (found := read_record(path, _FORMAT_VERSION))["baseline_id"] == identity:
+        return Succession(**found)
     result = (project.workspace.record(f"train/{BASELINE}") or {}).get("result", {})
     return Succession(identity, 0, result.get("validation", {}).get("score", 0.0))
 
 
 def promote_student(project: Project, score_db: float) -> None:
-    before, folder = succession(project), pin_folder(project.workspace, SELF)
-    after = Succession(before.baseline_id, before.generation + 1, score_db)
+    """Make a copy of the student the next teacher under `self`."""
+    (identity, generation, _), folder = succession(project), pin_folder(project.workspace, SELF)
     student = project.workspace.separators / STUDENT / MODEL_FILE
-    copy_model(student, folder / f"{STUDENT}-{after.generation}" / MODEL_FILE)
-    write_record(folder / "succession.json", asdict(after), _FORMAT_VERSION)
+    copy_model(student, folder / f"{STUDENT}-{generation + 1}" / MODEL_FILE)
+    after = Succession(identity, generation + 1, score_db)
+    write_record(folder / _FILE, after._asdict(), _FORMAT_VERSION)
 
 
 def teacher_model(project: Project) -> ModelReference:
+    """Give the model that labels the collection."""
     settings = project.settings
     if not settings.teacher.model:
         raise MissingStageError("No teacher is given: add --teacher MODEL, such as htdemucs.")

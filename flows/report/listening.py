@@ -19,8 +19,7 @@ from datasets_catalog.labelled.song_cache import CachedSong
 from separator.inference.separator import Separator
 
 from ..config.project import Project
-from ..experiments.runs import trusted_class
-from ..experiments.trained import trained_runs
+from ..experiments.runs import trained_runs, trusted_class
 from .mined import in_order, track_name
 from .plots import spectrogram
 from .results import songs_to_play

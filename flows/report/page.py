@@ -16,10 +16,9 @@ from datasets_catalog.base.workspace import MODEL_FILE
 
 from ..config.names import CEILING, FLOOR, REMIX, STUDENT
 from ..config.project import Project
-from ..experiments.comparison import comparisons
-from ..experiments.history import history
-from ..experiments.trained import MODEL
-from ..models.heard_songs import spoilt_tests
+from ..experiments.comparison import MODEL, comparisons
+from ..experiments.rounds import history
+from ..models.provenance import score_caveats
 from . import plots, results
 from .listening import excerpts_section, segments_section, separation_section
 from .mined import mined_section, plain_text
@@ -100,7 +99,7 @@ def answer_section(project: Project) -> dict[str, Any] | None:
         "comparisons": [each for each in compared.values() if each.overall.seeds],
         "sources": [key for key in columns if key not in ("all_mean", "all_median")],
         "reach_db": 1.1 * max([0.5, *filter(math.isfinite, ends_db)]),
-        "cautions": [*spoilt_tests(project), *scores.notes, *_stale_scores(project, scores)],
+        "cautions": [*score_caveats(project), *scores.notes, *_stale_scores(project, scores)],
     }
 
 

@@ -28,9 +28,8 @@ from separator.metrics.summary import (
 from ..config.names import CEILING, FLOOR
 from ..config.project import Project
 from ..experiments.comparison import Comparison, Differences, comparison_of, comparisons
-from ..experiments.runs import is_repeat
-from ..experiments.trained import trained_runs
-from ..models.heard_songs import spoilt_tests
+from ..experiments.runs import is_repeat, trained_runs
+from ..models.provenance import score_caveats
 
 _TITLES = {FLOOR: "floor (an equal share of the mixture)", CEILING: "ceiling (ideal ratio mask)"}
 _PLAYED_TRAINING_SONGS, _PLAYED_TEST_SONGS = 3, 2
@@ -124,7 +123,7 @@ def gaps_text(by_song: pd.DataFrame) -> str:
 
 def evaluation_text(project: Project) -> str:
     """Give the scores, each run's comparison with its control, and the test songs left out."""
-    compared = comparisons_text(project) or paragraphs(*spoilt_tests(project))
+    compared = comparisons_text(project) or paragraphs(*score_caveats(project))
     return paragraphs(str(Scores.of(project.workspace)), compared)
 
 
@@ -134,7 +133,7 @@ def comparisons_text(project: Project, pair: Sequence[str] = ()) -> str:
     parts = [comparison_text(each, project.workspace.root, bool(pair)) for each in found]
     if parts and is_demo_music(project):
         parts.append("These songs are synthetic: no figure here is a gain on real music.")
-    return paragraphs(*parts, *spoilt_tests(project)) if parts else ""
+    return paragraphs(*parts, *score_caveats(project)) if parts else ""
 
 
 def comparison_text(comparison: Comparison, workspace: Path, is_chosen_pair: bool = False) -> str:

@@ -5,13 +5,14 @@ from functools import partial
 from datasets_catalog.audio.song_index import SongIndex
 from datasets_catalog.base.files import remove_partial_files
 from datasets_catalog.base.workspace import HELD_OUT_FILE, MODEL_FILE
-from datasets_catalog.labelled.overlap import load_apart
+from datasets_catalog.held_out.gate import load_apart
 
 from ..config.project import Project
 from .stage import Result, Stage, settings_inputs
 
 
 def detector_stage(project: Project) -> Stage:
+    """Describe the training of the silence detector, on the labelled songs that pass the gate."""
     settings, splits, cache = project.settings, project.splits, project.cache
     folder = project.workspace.detector
 
@@ -20,7 +21,7 @@ def detector_stage(project: Project) -> Stage:
         from tacet_training.launch import on_all_devices
 
         remove_partial_files(folder)
-        songs = load_apart(cache, splits.train, splits.valid, splits.test)
+        songs = load_apart(cache, splits.train, splits.valid, project.test_songs)
         job = partial(
             train_detector, *songs, settings.detector, settings.compute, folder, fingerprint
         )
@@ -35,12 +36,12 @@ def detector_stage(project: Project) -> Stage:
 
 
 def held_out_stage(project: Project) -> list[Stage]:
-    """The sound of the test and validation songs, by which extraction knows them.
+    """Describe the indexing of the test and validation songs, by which extraction knows them.
 
     A machine that only extracts may lack the labelled set; the stored index then serves.
     """
     musdb = project.settings.data.musdb
-    if not (project.settings.extraction.skip_test_songs and musdb and project.path(musdb).is_dir()):
+    if not (musdb and project.path(musdb).is_dir()):
         return []
     songs = project.splits.valid + project.test_songs
     path = project.workspace.detector / HELD_OUT_FILE

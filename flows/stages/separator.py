@@ -1,127 +1,115 @@
-"""The stage `train`: one for each run."""
+"""The stage `train`, which makes the model of one run from the audio that passes the gate."""
 
 import logging
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import pandas as pd
 
-from datasets_catalog.base.errors import UsageError
+from datasets_catalog.base.errors import DataError, MissingStageError, UsageError
 from datasets_catalog.base.files import remove_partial_files
 from datasets_catalog.base.workspace import EXCERPTS_FILE, MODEL_FILE, SEGMENTS_FILE
+from datasets_catalog.held_out.gate import Gate, held_out_tracks, load_apart
 from datasets_catalog.ingest.plan import mined_sources
 from datasets_catalog.labelled.musdb_layout import Splits
-from datasets_catalog.labelled.overlap import load_apart
+from datasets_catalog.labelled.song_cache import CachedSong
 from separator.models.settings import ARCHITECTURES, ModelSettings
-from separator.settings import RemixSettings, SeparatorSettings
-from separator.train.data.rows import choose_excerpts, excerpts_id, save_rows, segments_id
+from separator.teaching.settings import SELF
+from separator.train.data.rows import choose_excerpts, choose_segments, rows_id, save_rows
+from tacet_training.model_files import model_file, read_description
 
 from ..config import released
 from ..config.names import BASELINE, REMIX
 from ..config.project import Project
+from ..experiments.comparison import INITIAL_MODEL, LEFT_OUT, ROWS, TRAINING_SONGS, VALIDATION_SONGS
 from ..experiments.rounds import keep_rounds
 from ..experiments.runs import WITHOUT_EFFECT, Data, Run
-from ..experiments.trained import (
-    EXCERPTS,
-    INITIAL_MODEL,
-    PSEUDO_STEMS,
-    TRAINING_SONGS,
-    VALIDATION_SONGS,
-)
-from .stage import Inputs, NothingToDoError, Result, Stage, settings_inputs
-from .student import student_segments, train_student
+from ..models.provenance import recording_sounds, sounds_heard, training_sounds
+from ..models.teachers import promote_student, succession, teacher_model
+from .labelling import run_labelling
+from .stage import Inputs, NothingToDoError, Result, Stage, holding_lock, settings_inputs
 
 log = logging.getLogger(__name__)
 
-
-class _Rows(NamedTuple):
-    """How a run records the catalog's rows that it learns from."""
-
-    input_name: str
-    file: str
-    id_of: Callable[[pd.DataFrame], str]
-
-
-_ROWS = {
-    Data.EXCERPTS: _Rows(EXCERPTS, EXCERPTS_FILE, excerpts_id),
-    Data.PSEUDO_STEMS: _Rows(PSEUDO_STEMS, SEGMENTS_FILE, segments_id),
-}
-
-
-def separator_stage(project: Project, run: Run) -> Stage:
-    folder, settings = project.workspace.separators / run.name, run.settings
-    songs = _labelled_songs(project, run)
-    inputs = {
-        **_settings_inputs(settings),
-        TRAINING_SONGS: project.cache.fingerprint(songs.train),
-        VALIDATION_SONGS: project.cache.fingerprint(songs.valid),
-    }
-    if run.start:
-        inputs[INITIAL_MODEL], settings = _with_init(project, settings, folder)
-    rows = None
-    if kind := _ROWS.get(run.data):
-        rows = _rows_of(project, run, inputs)
-        inputs[kind.input_name] = kind.id_of(rows)
-
-    def work(fingerprint: str) -> Result:
-        result = _train(project, replace(run, settings=settings), songs, rows, fingerprint)
-        run.save(folder)
-        return result
-
-    name, outputs = f"train/{run.name}", [folder / MODEL_FILE]
-    return Stage(project.workspace, name, inputs, outputs, work, lock=name, progress=[folder])
-
-
-def _train(
-    project: Project, run: Run, songs: Splits, rows: pd.DataFrame | None, fingerprint: str
-) -> Result:
-    from separator.train.trainer import SavedExcerpts, train_separator
-    from tacet_training.launch import on_all_devices
-
-    folder, compute = project.workspace.separators / run.name, project.settings.compute
-    remove_partial_files(folder)
-    train, valid = load_apart(project.cache, songs.train, songs.valid, songs.test)
-    excerpts = None
-    if run.data == Data.EXCERPTS:
-        excerpts = SavedExcerpts(folder / EXCERPTS_FILE, project.training_data)
-
-    def fit(valid: Sequence[Any], settings: SeparatorSettings, **more: Any) -> Result:
-        arguments = train, valid, excerpts, settings, compute, folder, fingerprint
-        return on_all_devices(partial(train_separator, *arguments, **more), compute)
-
-    if rows is None:
-        return fit(valid, run.settings)
-    with project.workspace.publishing():
-        save_rows(folder / _ROWS[run.data].file, rows)
-    if run.data == Data.PSEUDO_STEMS:
-        return train_student(project, run.name, rows, valid, run.settings, fit)
-    _tell_of(project, rows)
-    return {**fit(valid, run.settings), "made_of": _made_of(rows)}
+_FILES = {Data.EXCERPTS: EXCERPTS_FILE, Data.PSEUDO_STEMS: SEGMENTS_FILE}
+_Songs = tuple[list[CachedSong], list[CachedSong]]
 
 
 def run_training(project: Project, run: Run) -> Result:
-    """Train the run if it is stale. Both its old model and its new one are kept in `rounds/`."""
-    stage = separator_stage(project, run)
-    if stage.why_run():
-        keep_rounds(project)
-    result = stage.ensure()
+    """Train a run if it is stale, as it also is once a song that it trains on is held out.
+
+    Both its old model and its new one are kept in `rounds/`.
+    """
+    model = project.workspace.separators / run.name / MODEL_FILE
+    with holding_lock(project.workspace, f"train/{run.name}"):
+        gate = Gate.of(project.workspace.root, project.cache, project.settings.data)
+        stage = separator_stage(project, run, gate)
+        if stage.why_run():
+            keep_rounds(project)
+            next(sounds_heard(project, model), None)  # records it, while its rows are still there
+        result = stage.ensure()
     keep_rounds(project)
     return result
 
 
-def _made_of(excerpts: pd.DataFrame) -> dict[str, Any]:
-    first = excerpts.iloc[0]
-    return {
-        "collections": sorted(excerpts["collection"].unique()),
-        "miner": f"{first.get('miner', 'detector')} {first['detector_id']}",
-    }
+def run_student(project: Project, run: Run) -> Result:
+    """Train a student. Under `--teacher self`, one that validates better teaches the next."""
+    result = run_training(project, run)
+    while project.settings.teacher.model == SELF:
+        teacher, score_db = succession(project), result["validation"].get("score", -math.inf)
+        is_last = teacher.generation + 1 >= project.settings.teacher.generations
+        stops = is_last or score_db <= teacher.score_db
+        then = "Self-teaching stops here" if stops else "The student teaches next"
+        log.info("%s: it has %.2f dB, and its teacher %.2f dB.", then, score_db, teacher.score_db)
+        if stops:
+            break
+        promote_student(project, score_db)
+        run_labelling(project)
+        result = run_training(project, run)
+    return result
+
+
+def separator_stage(project: Project, run: Run, gate: Gate | None = None) -> Stage:
+    """Describe a run's training. Only `run_training` gives a `gate`, and so a stage that can run.
+
+    Without one nothing is decoded: what the gate last stopped is read from the records.
+    """
+    name, folder = f"train/{run.name}", project.workspace.separators / run.name
+    record, splits = project.workspace.record(name) or {"inputs": {}}, _labelled_songs(project, run)
+    inputs, started = _settings_inputs(run), run
+    inputs[TRAINING_SONGS] = project.cache.fingerprint(splits.train)
+    inputs[VALIDATION_SONGS] = project.cache.fingerprint(splits.valid)
+    if run.start:
+        inputs[INITIAL_MODEL], started = _with_init(project, run, folder)
+    left_out, songs = record["inputs"].get(LEFT_OUT, []), None
+    if gate:
+        songs = load_apart(project.cache, splits.train, splits.valid, splits.test)
+        kept = [song.song for split in songs for song in split]
+        left_out = [song.name for song in splits.train + splits.valid if song not in kept]
+        if left_out and "result" in record and _was_trained_on(folder, songs):
+            record["inputs"][LEFT_OUT] = left_out  # the model never had them, so it stays
+            project.workspace.save_record(name, record)
+    inputs |= {LEFT_OUT: left_out} if left_out else {}
+    rows = None
+    if run.uses_collection:
+        rows = _passing_rows(project, run, _chosen_rows(project, run, record, inputs), gate)
+        _check_enough(project, run, rows)
+        inputs[ROWS[run.data]] = rows_id(rows)
+
+    def work(fingerprint: str) -> Result:
+        assert songs, "Train through run_training."
+        result = _train(project, started, songs, rows, fingerprint)
+        run.save(folder)
+        return result
+
+    return Stage(project.workspace, name, inputs, [folder / MODEL_FILE], work, name, [folder])
 
 
 def _labelled_songs(project: Project, run: Run) -> Splits:
-    """A student may do without any. No held-out song is taken from the stem set."""
+    """List a run's labelled songs, with the stem set if it trains on that. A student needs none."""
     if run.settings.add_stem_set and not project.stem_songs:
         raise UsageError("separator.add_stem_set needs a stem set: add --stems DIR.")
     if run.data == Data.PSEUDO_STEMS and not project.settings.data.musdb:
@@ -133,71 +121,154 @@ def _labelled_songs(project: Project, run: Run) -> Splits:
     return Splits(train, valid, test)
 
 
-def _settings_inputs(settings: SeparatorSettings) -> Inputs:
-    """Only what can change the weights."""
-    ignore = {*WITHOUT_EFFECT, "init", *ARCHITECTURES} - {settings.model}
-    if settings.init:
-        ignore |= ModelSettings.model_fields.keys()
-    inputs = settings_inputs("separator", settings, ignore)
+def _passing_rows(
+    project: Project, run: Run, rows: pd.DataFrame, gate: Gate | None
+) -> pd.DataFrame:
+    """Drop the rows of the tracks that `gate` stops, or without one of those it last stopped."""
+    name = f"held-out-tracks/{run.name}"
+    before = set((project.workspace.record(name) or {}).get("result", ()))
+    if not gate:
+        return rows[~rows["track_id"].isin(before)]
+    passing = gate.rows(project.training_catalog(), rows)
+    if (stopped := (before | set(rows["track_id"])) - set(passing["track_id"])) != before:
+        project.workspace.save_record(name, {"inputs": {}, "result": sorted(stopped)})
+    return passing
+
+
+def _settings_inputs(run: Run) -> Inputs:
+    """Give those of a run's settings that can change its weights."""
+    ignore = {*WITHOUT_EFFECT, "init", *ARCHITECTURES} - {run.settings.model}
+    ignore |= ModelSettings.model_fields.keys() if run.start else set()
+    inputs = settings_inputs("separator", run.settings, ignore)
     for saved_rows in ("separator.remix.excerpts", "separator.student.segments"):
         inputs.pop(saved_rows, None)  # the rows count, and not the name of their file
     return inputs
 
 
-def _with_init(
-    project: Project, settings: SeparatorSettings, folder: Path
-) -> tuple[str, SeparatorSettings]:
-    """The initial model's fingerprint, and settings that name it from any folder."""
-    stored = settings.init
-    reference = project.model(stored, settings.init_config, settings.trusted_class)
-    settings = settings.model_copy(update={"init": reference.name, "init_config": reference.config})
+def _with_init(project: Project, run: Run, folder: Path) -> tuple[str, Run]:
+    """Give the initial model's fingerprint, and the run with that model named from any folder."""
+    reference = project.model(run.start, run.settings.init_config, run.settings.trusted_class)
+    changes = {"init": reference.name, "init_config": reference.config}
+    started = replace(run, settings=run.settings.model_copy(update=changes))
     if not reference.is_path:
-        return reference.identity() if reference.is_class else reference.name, settings
-    path = Path(reference.name)
-    file = path / MODEL_FILE if (path / MODEL_FILE).exists() else path
+        return reference.identity() if reference.is_class else reference.name, started
+    file = model_file(Path(reference.name))
     own = [project.workspace.separators / name for name in (BASELINE, REMIX)]
     if file.parent == folder or (folder in own and file.parent in own):
         raise UsageError(
-            f"Training would overwrite {path}, which it starts from: give the new run a --name."
+            f"Training would overwrite {reference.name}, which it starts from: give the new run a "
+            "--name."
         )
     if reference.config:
-        return reference.identity(), settings
-    return project.cache.file_digest(file) if file.is_file() else stored, settings
+        return reference.identity(), started
+    return project.cache.file_digest(file) if file.is_file() else run.start, started
 
 
-def _rows_of(project: Project, run: Run, inputs: Inputs) -> pd.DataFrame:
-    """An unfinished run resumes on the rows that it began with, though the catalog has grown."""
-    kind, settings = _ROWS[run.data], run.settings
-    record = project.workspace.record(f"train/{run.name}")
-    saved = project.workspace.separators / run.name / kind.file
-    is_given = (
-        settings.remix.excerpts or settings.student.segments or project.settings.data.snapshot
-    )
-    if record and "result" not in record and saved.exists() and not is_given:
+def _was_trained_on(folder: Path, songs: _Songs) -> bool:
+    """Tell whether the model in `folder` names exactly these training and validation songs."""
+    if not (folder / MODEL_FILE).exists():
+        return False
+    made = read_description(folder, "separator")["provenance"]
+    names = [[song.name for song in split] for split in songs]
+    return names == [made.get("songs"), made.get("validation_songs", names[1])]
+
+
+def _chosen_rows(project: Project, run: Run, record: Result, inputs: Inputs) -> pd.DataFrame:
+    """Read a run's excerpts or segments. An unfinished run keeps the rows that it began with."""
+    remix, saved = run.settings.remix, project.workspace.separators / run.name / _FILES[run.data]
+    given = remix.excerpts or run.settings.student.segments
+    if "result" not in record and saved.exists() and not (given or project.settings.data.snapshot):
         rows = pd.read_parquet(saved)
-        if released.stage_inputs(record, inputs) == inputs | {kind.input_name: kind.id_of(rows)}:
+        if released.stage_inputs(record, inputs) == inputs | {ROWS[run.data]: rows_id(rows)}:
             return rows
     if run.data == Data.EXCERPTS:
-        return _excerpts(project, run.name, settings.remix)
-    return student_segments(project, settings)
+        remix = remix.model_copy(update={"excerpts": given and str(project.path(given))})
+        rows = choose_excerpts(project.training_catalog(), remix)
+        return rows[rows["source"].isin(project.settings.data.sources)]  # a miner may know others
+    if not project.has_table("segments"):
+        raise MissingStageError("There are no pseudo-stems to learn from: run `tacet label` first.")
+    return choose_segments(project.training_catalog(), project.path(given) if given else None)
 
 
-def _excerpts(project: Project, name: str, remix: RemixSettings) -> pd.DataFrame:
-    if remix.excerpts:
-        remix = remix.model_copy(update={"excerpts": str(project.path(remix.excerpts))})
-    rows = choose_excerpts(project.training_catalog(), remix)
-    rows = rows[rows["source"].isin(project.settings.data.sources)]  # a miner may know others
-    if rows.empty:
-        raise NothingToDoError(
-            f"There is no excerpt to remix, so {name} is not trained. If `tacet calibrate` shows "
-            "no threshold, it says what would help. Otherwise add more music with --unlabeled."
+def _check_enough(project: Project, run: Run, rows: pd.DataFrame) -> None:
+    """Refuse rows that are too few to train on."""
+    if run.data == Data.EXCERPTS:
+        if rows.empty:
+            raise NothingToDoError(
+                f"There is no excerpt to remix, so {run.name} is not trained. If `tacet calibrate` "
+                "shows no threshold, it says what would help. Otherwise add more music with "
+                "--unlabeled."
+            )
+    elif rows.empty:
+        raise DataError("A student has no segment to learn from: add music to the collection.")
+    elif not (project.settings.data.musdb or held_out_tracks(project.training_catalog(), rows)):
+        raise DataError(
+            "Without --musdb, a student needs two different tracks, one of them to validate on: "
+            "add music to the collection."
         )
-    return rows
 
 
-def _tell_of(project: Project, excerpts: pd.DataFrame) -> None:
-    counts = excerpts["source"].value_counts()
+def _train(
+    project: Project, run: Run, songs: _Songs, rows: pd.DataFrame | None, fingerprint: str
+) -> Result:
+    """Train the model, record what it has heard beside it, and give the figures of its training."""
+    from separator.train.trainer import SavedExcerpts, train_separator
+    from tacet_training.launch import on_all_devices
+
+    folder, compute = project.workspace.separators / run.name, project.settings.compute
+    remove_partial_files(folder)
+    job = partial(
+        train_separator, songs[0], compute=compute, folder=folder, fingerprint=fingerprint
+    )
+    job = partial(job, valid=songs[1], excerpts=None, settings=run.settings)
+
+    def fit(**changes: object) -> Result:
+        sounds = training_sounds(project, [*songs[0], *songs[1]], rows, run.start)
+        with recording_sounds(project, folder, sounds):
+            return on_all_devices(partial(job, **changes), compute)
+
+    if rows is None:
+        return fit()
+    with project.workspace.publishing():
+        save_rows(folder / _FILES[run.data], rows)
+    made_of = {"collections": sorted(rows["collection"].unique())}
+    if run.data == Data.PSEUDO_STEMS:
+        labelled = (project.workspace.record("label") or {}).get("result", {})
+        snapshot = project.training_catalog().snapshot
+        title = snapshot.teacher.get("name", "") if snapshot else labelled.get("teacher", "")
+        teacher = f"{title} {rows['teacher_id'].iloc[0]}".strip()
+        result = _fit_student(project, run, rows, bool(songs[1]), fit)
+        return result | {"made_of": made_of | {"teacher": teacher}}
+    counts = rows["source"].value_counts()
     log.info("Remixing with %s.", ", ".join(f"{n} excerpts of D_{s}" for s, n in counts.items()))
     for source in mined_sources(project.settings.data.sources, project.settings.extraction):
         if source not in counts:
             log.warning("D_%s is empty, so the remix step leaves %s out.", source, source)
+    miner = f"{rows.iloc[0].get('miner', 'detector')} {rows.iloc[0]['detector_id']}"
+    result = fit(excerpts=SavedExcerpts(folder / EXCERPTS_FILE, project.training_data))
+    return result | {"made_of": made_of | {"miner": miner}}
+
+
+def _fit_student(
+    project: Project, run: Run, rows: pd.DataFrame, has_valid: bool, fit: Callable[..., Result]
+) -> Result:
+    """Train on pseudo-stems. With no validation songs, some tracks are kept back, and timed."""
+    from separator.evaluation import separation_speed
+    from separator.train.data.stored_songs import pseudo_songs
+
+    catalog = project.training_catalog()
+    tracks = pseudo_songs(catalog, rows)
+    kept_back = [] if has_valid else [tracks.pop(id).song for id in held_out_tracks(catalog, rows)]
+    hours = rows["duration_s"][rows["track_id"].isin(tracks)].sum() / 3600
+    log.info("Learning from %.1f hours of pseudo-stems, in %d tracks.", hours, len(tracks))
+    if has_valid:
+        return fit(pseudo=list(tracks.values()))
+    # The kept-back tracks give the figure that is reported, so they must not choose the model.
+    settings = run.settings.model_copy(update={"keep": "last"})
+    result = fit(pseudo=list(tracks.values()), valid=kept_back, settings=settings)
+    speed = partial(separation_speed, kept_back[0].mixture(), project.settings.compute.device)
+    student = project.model(f"separators/{run.name}", "", settings.trusted_class)
+    held_out = {"songs": [song.name for song in kept_back], "student_speed": speed(student)}
+    if not catalog.snapshot:
+        held_out["teacher_speed"] = speed(teacher_model(project))
+    return result | {"held_out": held_out}

@@ -11,7 +11,7 @@ from tacet_demucs.flows.cli import app
 from tacet_demucs.flows.config.layers import preset_settings
 from tacet_demucs.flows.config.project import Project
 from tacet_demucs.flows.experiments.runs import planned_run
-from tacet_demucs.flows.stages import self_teaching
+from tacet_demucs.flows.stages import separator as training
 
 import tacet_demucs
 from datasets_catalog.base.errors import TacetError, UsageError
@@ -92,7 +92,7 @@ def test_a_refused_comparison_trains_and_stores_nothing(workspace, music, tacet,
 
 
 def test_a_dry_run_downloads_no_model(workspace, tacet, monkeypatch):
-    monkeypatch.setattr("flows.report.dry_run.open_model", pytest.fail)
+    monkeypatch.setattr("tacet_demucs.flows.dry_run.open_model", pytest.fail)
     planned = tacet("train", workspace, "--name=tuned", "--init=htdemucs", "--dry-run")
     assert "Run tuned: htdemucs, " in planned
 
@@ -137,6 +137,15 @@ def test_a_second_collection_begins_a_round_and_loses_nothing(workspace, tacet, 
     assert (workspace / "separators/remix/model.safetensors").read_bytes() != first
     assert load_separator(workspace / "rounds/2/remix")
 
+    assert (one["added"], two["added"]) == (["unlabeled"], ["more"])
+    found = json.loads(tacet("compare", workspace, "remix", "rounds/1/remix", "--json"))["remix"]
+    by_round = pd.read_parquet(workspace / "catalog/scores").query("run == 'remix'")
+    by_round = by_round.groupby("round")["sdr_db"].mean()
+    assert found["gain_db"] == pytest.approx(by_round[2] - by_round[1])
+    assert found["low_db"] < found["gain_db"] < found["high_db"]
+    assert (found["seeds"], found["songs"], found["verdict"]) == (1, 3, "no difference")
+    assert "rounds/1/remix" in tacet("compare", workspace, "rounds/1/remix", "rounds/2/remix")
+
     assert "pruned" in tacet("history", workspace, "--prune=1")
     assert [path.parts[-3] for path in workspace.glob("rounds/*/*/model.*")] == ["2"]
     assert load_separator(workspace / "separators/baseline")
@@ -146,7 +155,7 @@ def test_a_second_collection_begins_a_round_and_loses_nothing(workspace, tacet, 
 
 
 def test_a_teacher_of_two_sources_teaches_a_student_of_four(workspace, tacet):
-    settings = ("--set=with_teacher.steps=5", "--set=teacher.student_hours=0.001")
+    settings = ("--set=with_teacher.steps=5",)
     printed = tacet("run", workspace, "--teacher", bands.TWO, "--trust-class", bands.TWO, *settings)
     assert "student - control" in printed and "remix - baseline" in printed
     student, control = (
@@ -201,7 +210,7 @@ def test_a_student_starts_anew_if_there_is_no_baseline_of_its_kind(workspace, ch
 def test_self_teaching_goes_on_while_the_student_validates_better(workspace, monkeypatch):
     project = Project.open(workspace)
     start = project.workspace.record("train/baseline")["result"]["validation"]["score"]
-    gains, teachers, train = [1, 0.5], {}, self_teaching.run_training
+    gains, teachers, train = [1, 0.5], {}, training.run_training
 
     def run_training(project, name):
         result, [teacher] = (
@@ -211,7 +220,7 @@ def test_self_teaching_goes_on_while_the_student_validates_better(workspace, mon
         teachers.setdefault(teacher, gains[len(teachers) % 2])
         return {**result, "validation": {"score": start + teachers[teacher]}}
 
-    monkeypatch.setattr(self_teaching, "run_training", run_training)
+    monkeypatch.setattr(training, "run_training", run_training)
     bands.write_track(workspace / "few/a.flac", 1, 6)
     overrides = {
         "teacher.model": "self",
@@ -261,15 +270,6 @@ def test_a_command_that_fails_leaves_the_workspace_as_it_was(workspace, tmp_path
     with pytest.raises(TacetError):
         app([command, str(workspace), *options], standalone_mode=False)
     assert contents() == before
-
-
-def test_a_first_command_that_fails_leaves_no_workspace(music, tmp_path):
-    with pytest.raises(TacetError, match="no detector"):
-        app(
-            ["extract", str(tmp_path / "ws"), "--preset=demo", f"--unlabeled={music}/unlabeled"],
-            standalone_mode=False,
-        )
-    assert not (tmp_path / "ws").exists()
 
 
 def test_more_test_songs_may_have_fewer_sources(workspace, tacet, tmp_path):

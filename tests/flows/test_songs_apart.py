@@ -14,7 +14,7 @@ from tacet_demucs.flows.report.results import Scores, comparison_text
 from tacet_demucs.flows.stages.calibration import calibration_stage
 from tacet_demucs.flows.stages.detector import detector_stage
 from tacet_demucs.flows.stages.evaluation import evaluation_stages
-from tacet_demucs.flows.stages.separator import separator_stage
+from tacet_demucs.flows.stages.separator import run_training
 
 import tacet_demucs
 from datasets_catalog.ingest.thresholds import Thresholds
@@ -70,7 +70,7 @@ def test_the_separator_with_the_stem_set(project):
     separator = project.settings.separator.model_copy(update={"add_stem_set": True})
     settings = project.settings.model_copy(update={"separator": separator})
     with_stems = Project(project.workspace, settings)
-    separator_stage(with_stems, planned_run(with_stems, "baseline")).ensure()
+    run_training(with_stems, planned_run(with_stems, "baseline"))
     made = read_description(project.workspace.separators / "baseline", "separator")["provenance"]
     assert (made["songs"], made["validation_songs"]) == (["A", "C", "train"], ["B"])
 

@@ -10,14 +10,13 @@ from datasets_catalog.base.files import digest
 from datasets_catalog.base.units import to_samples
 from datasets_catalog.catalog.reader import Catalog, read_saved_excerpts, read_saved_segments
 from datasets_catalog.catalog.tables import EXCERPTS, write_table
-from datasets_catalog.catalog.verdicts import drop_rejected
 from separator.settings import RemixSettings
 
 
 def choose_excerpts(catalog: Catalog, settings: RemixSettings) -> pd.DataFrame:
-    """The catalog's rows or the user's, less the rejected ones, in a fixed order."""
+    """Read the catalog's excerpts or the user's, less the rejected ones, in a fixed order."""
     if settings.excerpts:
-        rows = drop_rejected(_read_users(Path(settings.excerpts), catalog), catalog.verdicts())
+        rows = catalog.current_excerpts(read_saved_excerpts(Path(settings.excerpts)))
     else:
         with catalog.frozen():
             rows = catalog.excerpts()
@@ -42,34 +41,22 @@ def choose_excerpts(catalog: Catalog, settings: RemixSettings) -> pd.DataFrame:
     return rows.sort_values("excerpt_id", ignore_index=True)
 
 
-def _read_users(path: Path, catalog: Catalog) -> pd.DataFrame:
-    rows = read_saved_excerpts(path)
-    catalog.check_stored(rows)
-    return rows.astype({"source": str})
-
-
-def choose_segments(catalog: Catalog, saved: Path | None, hours: float) -> pd.DataFrame:
-    """The catalog's rows or the user's, of as many tracks as `hours` holds, in a fixed order."""
+def choose_segments(catalog: Catalog, saved: Path | None) -> pd.DataFrame:
+    """Read the catalog's segments, or those in the user's file `saved`, in a fixed order."""
     rows = catalog.current_segments(read_saved_segments(saved)) if saved else catalog.segments()
-    if hours:  # ids are digests, so the first tracks are a random sample
-        ends = (rows["start_s"] + rows["duration_s"]).groupby(rows["track_id"]).max()
-        rows = rows[rows["track_id"].isin(ends.index[ends.cumsum() - ends < 3600 * hours])]
     return rows.sort_values(["track_id", "start_s"], ignore_index=True)
 
 
-def segments_id(rows: pd.DataFrame) -> str:
-    """Changes with the audio and the teacher, and not when a file is moved."""
-    return digest(rows[["segment_id", "stems_path"]].to_numpy().tolist())
-
-
-def excerpts_id(rows: pd.DataFrame) -> str:
-    """Changes with what is heard, and not when a file is moved or a threshold changes nothing."""
+def rows_id(rows: pd.DataFrame) -> str:
+    """Digest excerpts or segments by what is heard in them, and not by where their files lie."""
+    if "excerpt_id" not in rows:
+        return digest(rows[["segment_id", "stems_path"]].to_numpy().tolist())
     heard = rows[["excerpt_id", "collection"]].astype(object)
     return digest(int(pd.util.hash_pandas_object(heard, index=False).sum()))
 
 
 def save_rows(path: Path, rows: pd.DataFrame) -> None:
-    """With every column, a user's own too."""
+    """Write the rows that a run trains on as Parquet, with every column, a user's own too."""
     table = pa.Table.from_pandas(rows, preserve_index=False).replace_schema_metadata()
     known = (EXCERPTS.field(f.name) if f.name in EXCERPTS.names else f for f in table.schema)
     write_table(path, table.cast(pa.schema(known)))

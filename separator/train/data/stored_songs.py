@@ -1,4 +1,4 @@
-"""A catalog's pseudo-labelled tracks as songs to draw from. Crops are decoded as they are read."""
+"""Offer a catalog's pseudo-labelled tracks as songs to draw crops from."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,6 +21,8 @@ _VALIDATED_S = 600
 
 @dataclass(frozen=True)
 class StoredSong:
+    """One track's pseudo-stems as a `SongOfStems`. Crops are decoded as they are read."""
+
     name: str
     stored: StoredStems
     n_samples: int
@@ -44,7 +46,7 @@ class StoredSong:
 
 
 def pseudo_songs(catalog: Catalog, segments: pd.DataFrame) -> dict[str, PseudoSong[StoredSong]]:
-    """By track id. Examples come only from the seconds that `segments` cover."""
+    """Open each track of `segments`, by its id. Examples come only from those segments."""
     rows = segments.drop_duplicates("segment_id")
     first, after = rows["start_s"], rows["start_s"] + rows["duration_s"]
     spans = np.column_stack([first.round(), after.round(), rows["confidence"]])

@@ -1,1 +1,0 @@
-from datasets_catalog.held_out.gate import held_out_tracks as held_out_tracks
