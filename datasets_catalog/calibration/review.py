@@ -87,12 +87,13 @@ class Sample:
 
     def unanswered(self, answers: Answers) -> list[Question]:
         """List the drawn questions that have no answer yet, in their random order."""
-        return [answers.questions[e] for e in self.drawn if not answers.questions[e].heard]
+        asked = (answers.questions[excerpt_id] for excerpt_id in self.drawn)
+        return [each.model_copy(update={"is_random": True}) for each in asked if not each.heard]
 
     def follow_ups(self, answers: Answers) -> list[Question]:
         """List a question for each unjudged run of the tracks with a yes, the latest track first.
 
-        One that the random sample is going to ask waits for its turn there.
+        None of them counts in the purity, though one that was drawn too will in its turn.
         """
         answered, waiting = answers.answered(self.source), []
         for track in dict.fromkeys(a.track_id for a in reversed(answered) if a.heard == "yes"):
@@ -100,8 +101,7 @@ class Sample:
             runs = self._runs.loc[self._runs.index.intersection([track])]
             for excerpt_id, start_s in runs[["excerpt_id", "start_s"]].values:
                 # A higher threshold leaves pieces of the run that was judged.
-                is_judged = any(0 <= start_s - a.run_start_s < a.run_duration_s for a in judged)
-                if not is_judged and excerpt_id not in self.drawn:
+                if not any(0 <= start_s - a.run_start_s < a.run_duration_s for a in judged):
                     question = self.question(answers, excerpt_id)
                     waiting.append(question.model_copy(update={"is_random": False}))
         return waiting
@@ -200,7 +200,12 @@ class Review:
         with changing_answers(self.workspace) as answers:
             for sample in self.samples.values():
                 sample.draw(answers, size)
-                answers.questions |= {q.excerpt_id: q for q in sample.follow_ups(answers)}
+                more = (each for each in sample.follow_ups(answers) if not self.is_drawn(each))
+                answers.questions |= {each.excerpt_id: each for each in more}
+
+    def is_drawn(self, question: Question) -> bool:
+        """Say whether a question's excerpt is in the random sample that this review has drawn."""
+        return question.excerpt_id in self.samples[question.source].drawn
 
     def waiting(self, answers: Answers) -> list[Question]:
         """List the open questions source by source: the follow-ups, then the rest of the sample."""

@@ -33,8 +33,9 @@ def write_sheet(review: Review, path: Path, size: int) -> None:
     """Draw a sample of `size` for each source, and write the excerpts that have no answer yet."""
     _check_replaceable(review, path)
     review.draw(size)
-    questions, folder = review.waiting(review.answers), path.with_name(f"{path.stem}-audio")
-    rows = []
+    # A follow-up that was drawn too keeps its place in the sample, so any first rows are random.
+    questions = [q for q in review.waiting(review.answers) if q.is_random or not review.is_drawn(q)]
+    rows, folder = [], path.with_name(f"{path.stem}-audio")
     for question in track(questions, "Writing the sample's audio"):
         row, name = review.row(question.excerpt_id), f"{question.excerpt_id}.flac"
         assert row is not None

@@ -19,6 +19,8 @@ RECORD_NAME = "synthetic.json"
 _FORMAT_VERSION = 1
 # BSSEval scores no second in which any source is silent, so test songs rest only briefly.
 _TEST_REST_SHARE = 0.05
+# The later tracks of the collection have two rests of each source, for a review's follow-ups.
+_TRACKS_OF_ONE_VERSE = 3
 _ARTISTS = ("The Sine Waves", "Nyquist Trio", "Low Pass", "Dither Club")
 _ADJECTIVES = ("Amber", "Quiet", "Paper", "Northern", "Slow", "Hollow", "Bright")
 _NOUNS = ("Harbour", "Lantern", "Orchard", "Meadow", "Window")
@@ -71,6 +73,8 @@ def write_demo_music(
             "duration_s": labelled_s if part.startswith("musdb") else track_s,
             "rest_share": _TEST_REST_SHARE if part == "musdb/test" else REST_SHARE,
         }
+        if part == "unlabeled" and index >= parts.index(part) + _TRACKS_OF_ONE_VERSE:
+            arguments["n_verses"] = 2
         song, path = compose(**arguments), unfinished / part / " - ".join(_credits(index))
         if part == "unlabeled":
             path = _write_track(unfinished / part, index, song)

@@ -55,11 +55,13 @@ class _Score:
         return 440 * 2 ** ((lowest_note + (note - lowest_note) % 12 - 69) / 12)
 
 
-def compose(seed: int, duration_s: Seconds, rest_share: float = REST_SHARE) -> dict[str, Audio]:
+def compose(
+    seed: int, duration_s: Seconds, rest_share: float = REST_SHARE, n_verses: int = 1
+) -> dict[str, Audio]:
     """Make a song's drums, bass, vocals, guitar, piano and synth, each as (channels, samples).
 
-    The synth plays throughout. Each of the others rests once, in exact silence, for `rest_share`
-    of the song and at most 10 s. No sum of instruments clips.
+    The synth plays throughout. Each of the others rests once in each verse, in exact silence, for
+    `rest_share` of the verse and at most 10 s. No sum of instruments clips.
     """
     rng = np.random.default_rng(seed)
     beat_s = 60 / rng.uniform(88, 138)
@@ -70,7 +72,8 @@ def compose(seed: int, duration_s: Seconds, rest_share: float = REST_SHARE) -> d
         scale=_SCALES[rng.integers(len(_SCALES))],
         chords=(0, *rng.permutation(range(1, 6))[:3].tolist(), *rng.integers(6, size=4).tolist()),
     )
-    rest_s = min(_REST_S, rest_share * duration_s)
+    verse_s = duration_s / n_verses
+    rest_s = min(_REST_S, rest_share * verse_s)
     # Spread out, so that one source's rest says nothing about another's.
     places = [*rng.permutation([0, 0.4, 0.8]) + rng.uniform(0, 0.2, 3), *rng.uniform(size=2), None]
     players = (_play_drums, _play_bass, _sing, _play_guitar, _play_piano, _play_synth)
@@ -80,8 +83,8 @@ def compose(seed: int, duration_s: Seconds, rest_share: float = REST_SHARE) -> d
         track = _render(play(score, rng), beat_s, to_samples(duration_s))
         level = 10 ** ((_LEVELS_DB[name] + rng.uniform(-2, 2)) / 20)
         track *= level / max(float(track[::7].std()), 1e-6)
-        if place is not None:
-            start_s = place * (duration_s - rest_s)
+        for verse in range(n_verses) if place is not None else ():
+            start_s = verse * verse_s + place * (verse_s - rest_s)
             _silence(track, to_samples(start_s), to_samples(start_s + rest_s))
         angle = np.pi / 4 * (1 + rng.uniform(-1, 1) * _PANS[name])
         gains = np.sqrt(CHANNELS) * np.array([[np.cos(angle)], [np.sin(angle)]])

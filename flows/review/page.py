@@ -114,13 +114,8 @@ class Page:
     def _state(self, first: Question | None = None, conflict: str = "") -> Json:
         """Describe the page. It asks `first` if given; `conflict` is what another tab has done."""
         answers, findings = self._review.answers, self._review.findings()
-        skipped = {(question.source, question.track_id) for question, _ in self._skips}
         waiting = [first] if first and self._review.row(first.excerpt_id) is not None else []
-        waiting += [
-            question
-            for question in self._review.waiting(answers)
-            if question.is_random or (question.source, question.track_id) not in skipped
-        ]
+        waiting += self._waiting(answers)
         sources = [
             {
                 "source": source,
@@ -152,6 +147,7 @@ class Page:
             "path": plain_text(row["path"]),
             "start_s": float(row["start_s"]),
             "is_follow_up": not question.is_random,
+            "is_drawn": self._review.is_drawn(question),
             "has_estimate": question.source in self._models,
         }
 
@@ -161,14 +157,17 @@ class Page:
             raise UsageError("That excerpt is not under review: load the page again.")
         return row
 
+    def _waiting(self, answers: Answers) -> list[Question]:
+        """List the open questions in their order, less the follow-ups of skipped tracks."""
+        skipped = {(question.source, question.track_id) for question, _ in self._skips}
+        waiting = self._review.waiting(answers)
+        return [q for q in waiting if q.is_random or (q.source, q.track_id) not in skipped]
+
     def _question(self, excerpt_id: str) -> Question:
         """Give an excerpt's question as the page asks it: as a follow-up, or in the sample."""
-        sample, answers = (
-            self._review.samples[self._row(excerpt_id)["source"]],
-            self._review.answers,
-        )
-        follow_ups = {each.excerpt_id: each for each in sample.follow_ups(answers)}
-        return follow_ups.get(excerpt_id) or sample.question(answers, excerpt_id)
+        answers, source = self._review.answers, self._row(excerpt_id)["source"]
+        asked = (each for each in self._waiting(answers) if each.excerpt_id == excerpt_id)
+        return next(asked, None) or self._review.samples[source].question(answers, excerpt_id)
 
     def _last_answer(self, answers: Answers) -> Question | None:
         """Give the question that was answered last, among the sources under review."""

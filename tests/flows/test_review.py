@@ -16,7 +16,8 @@ from tacet_demucs.flows.review.server import ReviewServer
 from benchmarks.listener import trial
 from datasets_catalog import Catalog
 from datasets_catalog.base.errors import DataError, UsageError
-from datasets_catalog.calibration.answers import changing_answers
+from datasets_catalog.base.workspace import Workspace
+from datasets_catalog.calibration.answers import Answers, changing_answers
 from datasets_catalog.workers.runner import LocalRunner
 from tacet_demucs import configure, extract_flow
 from tests import bands
@@ -47,10 +48,14 @@ def ws(mined, tmp_path):
     return shutil.copytree(mined, tmp_path / "ws")
 
 
+def page_of(ws, size):
+    (review := open_review(project := Project.open(ws))).draw(size)
+    return Page(project, review)
+
+
 @pytest.fixture
 def server(ws):
-    (review := open_review(project := Project.open(ws))).draw(5)
-    with ReviewServer(Page(project, review)) as running:
+    with ReviewServer(page_of(ws, 5)) as running:
         threading.Thread(target=running.serve_forever, daemon=True).start()
         yield running
         running.shutdown()
@@ -131,6 +136,96 @@ def test_only_the_page_that_was_opened_can_answer(ws, server):
     assert len(Catalog(ws).verdicts()) == 1
 
 
+def test_a_follow_up_that_was_drawn_too_counts_only_in_its_turn(ws):
+    page = page_of(ws, 1000)  # so every excerpt is in the sample
+    order = Answers.load(Workspace(ws)).samples["vocals"]
+    state = page.answer(order[0], "yes")
+    follow_up = state["question"]
+    turn = order.index(follow_up["excerpt_id"])
+    assert follow_up["is_follow_up"] and follow_up["is_drawn"] and turn > 1
+    state = page.answer(follow_up["excerpt_id"], "yes")
+    for n_answered in range(1, turn):
+        [found] = state["sources"]
+        assert found["answered"] == n_answered
+        assert found["purity"]["value"] == pytest.approx(1 - 1 / n_answered)
+        assert not state["question"]["is_follow_up"]
+        state = page.answer(state["question"]["excerpt_id"], "no")
+    assert state["sources"][0]["answered"] == turn + 1
+
+
+def test_many_unsure_answers_do_not_clear_the_threshold(ws):
+    (review := open_review(Project.open(ws))).draw(44)
+    asked = review.waiting(review.answers)
+    in_one_run = [each for each in asked if each.run == asked[0].run][:2]
+    others = [each for each in asked if each.run != asked[0].run]
+    review.record([(each, "yes") for each in in_one_run] + [(each, "no") for each in others[:19]])
+    answers = review.answers
+    review.record([(each, "unsure") for each in review.samples["vocals"].unanswered(answers)])
+    said = " ".join(review.findings()["vocals"].consequences)
+    assert "With 23 unsure" in said and "needs no higher threshold" not in said
+
+
+def test_undo_takes_back_a_skip_and_then_the_answer_before_it(ws):
+    page = page_of(ws, 5)
+    follow_up = page.answer(page.state()["question"]["excerpt_id"], "yes")["question"]
+    state = page.skip(follow_up["excerpt_id"])
+    assert not state["question"]["is_follow_up"]
+    state = page.undo(state["last_step"])
+    assert state["question"] == follow_up and len(Catalog(ws).verdicts()) == 1
+    assert page.undo(state["last_step"])["last_step"] is None and Catalog(ws).verdicts().empty
+
+
+def test_answers_bring_the_report_up_to_date(ws, tacet, tmp_path):
+    tacet("report", ws)
+    assert "Purity is not measured" in (report := ws / "report/index.html").read_text()
+    tacet("review", ws, "--sheet", sheet := tmp_path / "sheet.csv", "--sample=2")
+    pd.read_csv(sheet).assign(heard="no").to_csv(sheet, index=False)
+    tacet("review", ws, "--answers", sheet)
+    assert "Purity is not measured" not in report.read_text() and 'id="heard"' in report.read_text()
+
+
+@pytest.mark.slow
+def test_a_second_tab_changes_no_answer_of_the_first(ws, server):
+    with chromium_page() as (first, trouble):
+        second = first.context.browser.new_page()
+        for tab in (first, second):
+            tab.goto(server.url)
+            tab.wait_for_selector("[data-heard=yes]:enabled")
+        first.keyboard.press("n")
+        first.wait_for_selector("text=1 of 5 answered")
+        second.keyboard.press("y")
+        second.wait_for_selector("text=Another tab or review has answered that excerpt with “no”")
+        first.click("[data-heard=no]")
+        first.wait_for_selector("text=2 of 5 answered")
+        second.keyboard.press("z")
+        second.wait_for_selector("text=Another tab or review has gone on")
+    assert [each.heard for each in Answers.load(Workspace(ws)).answered()] == ["no", "no"]
+    assert trouble == []
+
+
+@pytest.mark.slow
+def test_the_space_bar_pauses_and_the_last_page_says_what_comes_next(ws, server, tacet):
+    tacet("report", ws)
+    with chromium_page() as (page, trouble):
+        page.goto(server.url)
+        page.click("[data-heard=no]")  # that button now has the focus
+        page.wait_for_selector("text=1 of 5 answered")
+        page.wait_for_function("() => document.querySelector('#excerpt audio').currentTime > 0.2")
+        page.keyboard.press("Space")
+        page.wait_for_selector("#pause >> text=Play")
+        paused_at_s = page.locator("#excerpt audio").evaluate("audio => audio.currentTime")
+        page.click("#pause")
+        assert page.locator("#excerpt audio").evaluate("audio => audio.currentTime") >= paused_at_s
+        assert paused_at_s > 0.2 and page.is_visible("text=1 of 5 answered")
+        for n_answered in range(2, 6):
+            page.click("[data-heard=no]")
+            page.wait_for_selector(f"text={n_answered} of 5 answered")
+        page.wait_for_selector("text=The report shows your answers", timeout=120_000)
+        assert "tacet train ws" in (steps := page.inner_text("#done")) and "extract" not in steps
+    assert 'id="heard"' in (ws / "report/index.html").read_text() and trouble == []
+
+
+@pytest.mark.slow
 def test_the_page_takes_keys_and_goes_on_where_it_was_closed(ws, server):
     names = set()
 

@@ -67,6 +67,7 @@ async function present(asked) {
   $("#start").textContent = clock(asked.start_s);
   $("#follow-up").hidden = $("#skip").disabled = !asked.is_follow_up;
   $("#sampled").hidden = asked.is_follow_up;
+  $("#later").hidden = !asked.is_drawn;
   $("#estimate").hidden = $("#hint").hidden = !asked.has_estimate;
   caption.textContent = "Separating…";
   try {

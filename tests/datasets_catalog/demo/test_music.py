@@ -55,6 +55,15 @@ def test_the_files_hold_what_was_composed(tmp_path):
         assert (soundfile.read(track)[0].T - truth).std() < 0.2 * truth.std()
 
 
+def test_a_track_of_the_collection_has_two_rests_that_are_long_enough_to_mine(tmp_path):
+    write_demo_music(tmp_path, n_train=0, n_test=0, n_stem_songs=0, n_unlabeled=4)
+    *_, recipe = json.loads((tmp_path / "synthetic.json").read_text())["songs"].values()
+    song = compose(**recipe)
+    for name in ("drums", "bass", "vocals"):
+        seconds = "".join("1" if energy else "0" for energy in energy_by_second(song[name]))
+        assert sum(len(rest) >= 6 for rest in seconds.split("1")) == 2
+
+
 def test_most_of_a_test_song_can_be_scored(tmp_path):
     write_demo_music(tmp_path, n_train=0, n_test=1, n_stem_songs=0, n_unlabeled=0)
     energies = [energy_by_second(soundfile.read(path)[0].T) for path in find_audio_files(tmp_path)]

@@ -11,6 +11,7 @@ from datasets_catalog.catalog.tables import TRACKS
 from tests.browser import chromium_page
 from tests.catalogs import write_frame
 
+pytestmark = pytest.mark.slow
 HOSTILE = "\"'><img src=x onerror=alert(1)></script>{{7*7}}$\\frac$"
 
 
