@@ -28,7 +28,6 @@ from datasets_catalog.labelled.songs import REST_SOURCES
 from datasets_catalog.unlabeled.track import DecodedTrack
 
 FORMAT_VERSION = 2
-"""Since 2, the stems may have a gain, and the record has each audio file's size and digest."""
 RECORD_FILE = "segments.json"
 INDEX_FILE, INDEX_VERSION = "index.json", 1
 MIXTURE = "mixture"
@@ -57,7 +56,7 @@ class StemRecord(NamedTuple):
     segments: Sequence[Mapping[str, Any]]
     n_bytes: int
     digests: Mapping[str, str] | None
-    """Of each audio file, by its name. Earlier releases kept none."""
+    """Of each audio file, by its name, if the record has them."""
 
 
 def segments_schema(sources: Sequence[str]) -> pa.Schema:

@@ -1,4 +1,4 @@
-"""Reading the rows of a catalog's tables that pass some filters, while a job may update them."""
+"""Read the rows of a catalog's tables that pass some filters, while a job may update them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
@@ -32,15 +32,17 @@ _IN_TURN = {"use_threads": False, "fragment_readahead": 1, "batch_readahead": 1}
 
 @dataclass(frozen=True)
 class Tables:
-    """Those under `catalog` in a workspace or a snapshot."""
+    """A reader of the tables in the folder `catalog` of a workspace or a snapshot."""
 
     workspace: Workspace
     is_snapshot: bool
 
     def has(self, table: str) -> bool:
+        """Say whether the table has any file."""
         return bool(part_numbers(self.workspace.catalog / table))
 
     def read(self, table: str, filters: Mapping[str, Any], columns: Columns = None) -> pd.DataFrame:
+        """Read the rows that pass `filters`. Filters and `columns` may name those of `tracks`."""
         # An iterator would be used up by the first reading.
         filters = {name: list(v) if isinstance(v, Iterator) else v for name, v in filters.items()}
         borrowed = self._borrowed(table, [*filters, *(columns or ())])
@@ -57,17 +59,19 @@ class Tables:
         return rows[list(columns)] if columns else rows
 
     def batches(self, table: str, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        """Yield these columns of a table a batch at a time, for a table too large to hold."""
         yield from self._dataset(table).to_batches(columns, **_IN_TURN)
 
     def column_names(self, table: str) -> list[str]:
+        """List a table's own columns."""
         return self._dataset(table).schema.names
 
     def frozen(self) -> AbstractContextManager[None]:
-        """No table is replaced within the block."""
+        """Keep jobs from replacing any table within the block."""
         return nullcontext() if self.is_snapshot else _publishing_if_allowed(self.workspace)
 
     def consistent(self, table: str, read: Callable[[], T]) -> T:
-        """What `read` gives when no update of the table falls within it."""
+        """Call `read` again until no update of the table falls within it, and return its result."""
         while True:
             state = self._state(table)
             try:
@@ -80,7 +84,7 @@ class Tables:
                     return result
 
     def _borrowed(self, table: str, names: Sequence[str]) -> set[str]:
-        """Those of `names` that only `tracks` has. One that neither table has is an error."""
+        """Return those of the column `names` that only `tracks` has, and refuse an unknown one."""
         if not names:
             return set()
         known = self.consistent(table, partial(self.column_names, table))
@@ -99,6 +103,7 @@ class Tables:
         columns: Columns,
         track_ids: pd.Series | None = None,
     ) -> pd.DataFrame:
+        """Read a table by its own columns alone, and only the rows of `track_ids` if given."""
         wanted = [*filters.items(), *([] if track_ids is None else [("track_id", track_ids)])]
         rows = self.consistent(table, partial(self._scan, table, wanted, columns))
         for column in filters.keys() & _NAMED_COLUMNS:
@@ -106,6 +111,7 @@ class Tables:
         return rows.to_pandas()
 
     def _dataset(self, table: str) -> ds.Dataset:
+        """Open a table's files as one data set, or say which command would write them."""
         folder = self.workspace.catalog / table
         paths = [str(path) for path in part_paths(folder)]
         if not paths and self.is_snapshot:
@@ -118,12 +124,13 @@ class Tables:
         return ds.dataset(paths, EXCERPTS, partitioning="hive", partition_base_dir=str(folder))
 
     def _state(self, table: str) -> list[tuple[Path, int, int]]:
-        """Differs after any update. The lock keeps this look from falling within one."""
+        """List a table's files with their inodes and times, which differ after any update."""
         with self.frozen():
             paths = sorted((self.workspace.catalog / table).rglob("part-*.parquet"))
             return [(path, (s := path.stat()).st_ino, s.st_mtime_ns) for path in paths]
 
     def _scan(self, table: str, filters: Sequence[tuple[str, Any]], columns: Columns) -> pa.Table:
+        """Read the `columns` of the rows that pass `filters`, in one pass over the files."""
         dataset, condition = self._dataset(table), ds.scalar(True)
         chosen = {name: _column(name) for name in columns or dataset.schema.names}
         try:
@@ -142,7 +149,7 @@ class Tables:
             raise FormatError(f"{folder} is damaged: run `tacet verify`.") from error
 
     def _check_names(self, table: str, column: str, wanted: Any) -> None:
-        """A name that the catalog knows may have no rows. Any other is a slip."""
+        """Refuse a filter's source, collection, status or miner that the catalog does not know."""
         given = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
         unknown, known = {name for name in given if isinstance(name, str)}, set[str]()
         for names in self._names(table, column):
@@ -156,7 +163,7 @@ class Tables:
         )
 
     def _names(self, table: str, column: str) -> Iterator[Iterable[str]]:
-        """What a column may hold, from the cheapest place to look to the dearest."""
+        """Yield the values that a column may hold, from the cheapest place to look onward."""
         catalog = self.workspace.catalog
         if column == "source" and table in ("runs", "excerpts"):
             yield known_sources(catalog / "activity")
@@ -171,6 +178,7 @@ class Tables:
 
 @contextmanager
 def _publishing_if_allowed(workspace: Workspace) -> Iterator[None]:
+    """Hold the lock under which tables are replaced, unless the workspace is read-only."""
     with ExitStack() as lock:
         with suppress(OSError):  # a reader may have no right to write
             lock.enter_context(workspace.publishing())
@@ -178,11 +186,12 @@ def _publishing_if_allowed(workspace: Workspace) -> Iterator[None]:
 
 
 def _column(name: str) -> ds.Expression:
-    """A catalog with no `miner` is from before there was any but the detector."""
+    """Refer to a column in a scan. A row with no `miner` counts as the detector's."""
     return pc.coalesce(ds.field(name), ds.scalar("detector")) if name == "miner" else ds.field(name)
 
 
 def _condition(column: ds.Expression, wanted: Any) -> ds.Expression:
+    """Turn a filter (None, a value, several values or a slice) into a condition on `column`."""
     if wanted is None:
         return column.is_null()
     if isinstance(wanted, slice):
@@ -194,4 +203,5 @@ def _condition(column: ds.Expression, wanted: Any) -> ds.Expression:
 
 
 def _plain(value: Any) -> Any:
+    """Write a `Path` as the tables do, and leave any other value as it is."""
     return printable(value) if isinstance(value, Path) else value

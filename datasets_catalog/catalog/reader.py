@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -35,11 +35,17 @@ from datasets_catalog.catalog.verdicts import (
     remove_verdicts,
 )
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from datasets_catalog.catalog.notebook import Players
+
 Row: TypeAlias = Mapping[str, Any] | pd.Series
+_MOST_PLAYERS = 50  # a notebook holds the audio of each
 
 
 class Catalog:
-    """The tables of a workspace, or of a snapshot, as DataFrames; and the audio of their rows.
+    """A reader of the tables of a workspace or a snapshot, and of the audio of their rows.
 
     Filters are keyword arguments, applied while Parquet is read. Each is a value, a list of
     values, or a `slice(low, high)` with both ends included. `columns` reads only those. Runs,
@@ -69,57 +75,58 @@ class Catalog:
         return self._workspace.root
 
     def has(self, table: str) -> bool:
-        """Whether a table, such as "segments", has been written."""
+        """Say whether a table, such as "segments", has been written."""
         return self._tables.has(table)
 
     def frozen(self) -> AbstractContextManager[None]:
-        """Within this block no job replaces a table, so that several readings agree. Be brief.
+        """Keep jobs from replacing any table within a brief block, so that its readings agree.
 
         :meta private:
         """
         return self._tables.frozen()
 
     def tracks(self, *, columns: Columns = None, **filters: Any) -> pd.DataFrame:
-        """One row per file seen."""
+        """Read the table of the files that a job has seen, with the status of each."""
         return self._tables.read("tracks", filters, columns)
 
     def activity(self, *, columns: Columns = None, **filters: Any) -> pd.DataFrame:
-        """The miner's curves over time, one row per track. It is large: filter it."""
+        """Read the miner's curves, with a row for each track. The table is large, so filter it."""
         return self._tables.read("activity", filters, columns)
 
     def runs(
         self, *, columns: Columns = None, rejected: bool = False, **filters: Any
     ) -> pd.DataFrame:
-        """Maximal silent stretches, less the wholly rejected ones, unless `rejected` is true."""
+        """Read the silent runs, less the wholly rejected ones unless `rejected` is true."""
         return self._read_judged("runs", filters, columns, rejected)
 
     def excerpts(
         self, *, columns: Columns = None, rejected: bool = False, **filters: Any
     ) -> pd.DataFrame:
-        """D_i, less what has been rejected, unless `rejected` is true."""
+        """Read the excerpts (the paper's D_i), less the rejected ones unless `rejected` is true."""
         return self._read_judged("excerpts", filters, columns, rejected)
 
     def segments(self, *, columns: Columns = None, **filters: Any) -> pd.DataFrame:
-        """The stretches that the teacher has labelled. They do not overlap."""
+        """Read the stretches that the teacher has labelled. They do not overlap."""
         return self._tables.read("segments", filters, columns)
 
     def scores(self, *, columns: Columns = None, **filters: Any) -> pd.DataFrame:
-        """One row per run, round, seed, test song and source."""
+        """Read the SDR of each run, round, seed, test song and source."""
         return self._tables.read("scores", filters, columns)
 
     def jobs(self, *, columns: Columns = None, **filters: Any) -> pd.DataFrame:
-        """One row per run of `extract` or `label`."""
+        """Read the table that has a row for each run of `extract` or `label`."""
         return self._tables.read("jobs", filters, columns)
 
     def verdicts(self) -> pd.DataFrame:
-        """The spans that have been rejected."""
+        """Read the spans that have been rejected, each once for every file of its recording."""
         return read_verdicts(self._workspace)
 
-    def audio(self, row: Row, start: int = 0, n_samples: int | None = None) -> Audio:
-        """A run's or an excerpt's audio: (channels, samples) at 44.1 kHz.
+    def audio(self, row: Row | str, start: int = 0, n_samples: int | None = None) -> Audio:
+        """Read a run or an excerpt, given as its row or its id: (channels, samples) at 44.1 kHz.
 
         `start` and `n_samples` take a crop of it, which costs only its own length to read.
         """
+        row = self._mined_row(row)
         _check_row(row, ("audio_path", "audio_start", "audio_gain", "duration_s"))
         place = row["audio_start"] + start, _crop_length(row, start, n_samples)
         return read_mined(self.stored_audio(row["audio_path"]), *place, row["audio_gain"])
@@ -136,7 +143,7 @@ class Catalog:
         n_samples: int | None = None,
         sources: Sequence[str] | None = None,
     ) -> dict[str, Audio]:
-        """A segment's pseudo-stems by source, or those of `sources`: (channels, samples).
+        """Read a segment's pseudo-stems by source, or those of `sources`: (channels, samples).
 
         `start` and `n_samples` take a crop, which may go on into the track's next segments.
         """
@@ -149,12 +156,25 @@ class Catalog:
         place = to_samples(row["start_s"]) + start, _crop_length(row, start, n_samples)
         return self.stored_stems(row["stems_path"]).read(*place, sources)
 
-    def player(self, row: Row) -> Player:
-        """A run's or an excerpt's audio, as something that a notebook shows as a player."""
-        return Player(self.audio(row))
+    def player(self, row: Row | str | pd.DataFrame | Sequence[Row | str]) -> "Player | Players":
+        """Make a notebook's player of a run or an excerpt, or one each for up to 50 rows or ids."""
+        from datasets_catalog.catalog.notebook import Players  # matplotlib
+
+        is_ids = isinstance(row, pd.Series) and row.name in ("excerpt_id", "run_id")
+        if isinstance(row, str | Mapping | pd.Series) and not is_ids:
+            return Player(self.audio(row))
+        if len(row) > _MOST_PLAYERS:
+            raise UsageError(f"{len(row)} players are too many: choose up to {_MOST_PLAYERS} rows.")
+        given: Any = row.to_dict("records") if isinstance(row, pd.DataFrame) else row
+        rows = list(map(self._mined_row, given))
+        names = [each.get("excerpt_id") or each.get("run_id", "") for each in rows]
+        return Players(
+            (f"{name} {each.get('path', '')}", Player(self.audio(each)))
+            for name, each in zip(names, rows, strict=True)
+        )
 
     def stored_audio(self, audio_path: str) -> ByteRange:
-        """Where the file that a row calls `audio_path` is read from.
+        """Locate the file that a row calls `audio_path`, on disk or within a shard.
 
         :meta private:
         """
@@ -165,7 +185,7 @@ class Catalog:
         return file
 
     def stored_files(self, stems_path: str) -> dict[str, ByteRange]:
-        """The files, by name, of the folder that a segment calls `stems_path`.
+        """Locate the files, by name, of the folder that a segment calls `stems_path`.
 
         :meta private:
         """
@@ -176,7 +196,7 @@ class Catalog:
         return files
 
     def stored_stems(self, stems_path: str) -> StoredStems:
-        """A reader of the whole track's pseudo-stems, for many crops of it.
+        """Open a reader of the whole track's pseudo-stems, for many crops of it.
 
         :meta private:
         """
@@ -184,7 +204,7 @@ class Catalog:
         return StoredStems(self.root / stems_path, self.stem_sources, files)
 
     def current_segments(self, saved: pd.DataFrame) -> pd.DataFrame:
-        """The table's rows for segments that were chosen earlier. One that has left is refused.
+        """Return today's rows of segments that were chosen earlier, and refuse if one has left.
 
         :meta private:
         """
@@ -200,7 +220,7 @@ class Catalog:
         return rows
 
     def current_excerpts(self, saved: pd.DataFrame) -> pd.DataFrame:
-        """Excerpts that were chosen earlier, less the rejected ones. Lost audio is refused.
+        """Drop the rejected ones from excerpts that were chosen earlier, and refuse lost audio.
 
         :meta private:
         """
@@ -237,13 +257,13 @@ class Catalog:
     def reject(self, row: Row, scope: str = "excerpt", note: str = "") -> None:
         """Record that the row's source is heard after all: in this "excerpt", "run" or "track".
 
-        The verdict is on a span of the track's content, so it holds through new thresholds, new
-        miners and renamed files. Every excerpt of that source that overlaps it is left out.
+        The verdict is on a span of the recording, so it holds through new thresholds, new miners,
+        and other files of that recording. Every excerpt of the source that overlaps it is left out.
         """
         if scope not in ("excerpt", "run", "track"):
             raise UsageError(f"The scope is excerpt, run or track, not {scope!r}.")
         _check_row(row, (*SPAN, "run_id") if scope == "run" else SPAN)
-        with self._judging() as judged:
+        with self.judging() as judged:
             if scope == "run":
                 runs = self.runs(rejected=True, run_id=row["run_id"])
                 if runs.empty:
@@ -257,38 +277,16 @@ class Catalog:
             add_verdict(self._workspace, row["track_id"], row["source"], start_s, end_s, note)
 
     def restore(self, row: Row, note: str | None = None) -> int:
-        """Withdraw each verdict that overlaps the row, or those with this note. Give how many."""
+        """Withdraw each verdict that overlaps the row, or those with this note, and count them."""
         _check_row(row, SPAN)
         span = (row["start_s"], row["start_s"] + row["duration_s"])
-        with self._judging() as judged:
+        with self.judging() as judged:
             judged.add(row["track_id"])
             return remove_verdicts(self._workspace, row["track_id"], row["source"], *span, note)
 
     @contextmanager
-    def judging(self) -> Iterator[None]:
+    def judging(self) -> Iterator[set[str]]:
         """Put this around many calls of `reject` or `restore`, to rewrite the tables only once."""
-        with self._judging():
-            yield
-
-    def summary(self) -> pd.DataFrame:
-        """For each source and collection: tracks, runs, excerpts and distinct hours, as mined.
-
-        `rejected` is how many of those excerpts a verdict leaves out.
-        """
-        return self._tables.consistent("runs", self._summary)
-
-    @cached_property
-    def _shards(self) -> ShardIndex:
-        return ShardIndex(self.root)
-
-    def _holds(self, path: str) -> bool:
-        if self.snapshot:
-            return bool(self._shards.file(path))
-        return (self.root / path).exists()
-
-    @contextmanager
-    def _judging(self) -> Iterator[set[str]]:
-        """Yield the ids of the tracks whose verdicts have changed, for the block to add to."""
         if self.snapshot:
             raise UsageError(
                 f"{self.root} is a snapshot, which never changes: reject in its workspace, or "
@@ -305,7 +303,69 @@ class Catalog:
             if judged:
                 mark_rejected(self._workspace, judged)
 
+    def summary(self) -> pd.DataFrame:
+        """Count the tracks, runs, excerpts and distinct hours of each source and collection.
+
+        `rejected` is how many of those excerpts a verdict leaves out.
+        """
+        return self._tables.consistent("runs", self._summary)
+
+    def coverage(self, **filters: Any) -> pd.DataFrame:
+        """Give the seconds mined of each track and source, and a `reason` where there are none.
+
+        The filters choose among the tracks. The reason is `plays_throughout`, `rests_too_short`,
+        `near_threshold`, `rejected`, `not_mined` (the source), `no_sound`, or the status of a track
+        that is not `ok`. `p_best` is the highest threshold at which the track gives an excerpt.
+        """
+        from datasets_catalog.catalog import coverage  # SciPy
+
+        tracks = self.tracks(columns=[*coverage.OF_TRACKS, "status"], **filters)
+        keys, judged = ["track_id", "source"], self.verdicts()["track_id"]
+        runs = self._tables.read("runs", {"track_id": tracks["track_id"]}, [*SPAN, "run_id"])
+        kept = self.excerpts(columns=["run_id"], track_id=judged)["run_id"]
+        runs["duration_s"] *= ~runs["track_id"].isin(judged) | runs["run_id"].isin(kept)
+        mined_s = runs.groupby(keys)["duration_s"].sum().to_dict()
+        return coverage.coverage_table(self._workspace, tracks, mined_s)
+
+    def plot(self, track: Row | str | Path) -> "Figure":
+        """Draw a track's curves with their thresholds, runs and verdicts, as a matplotlib figure.
+
+        `track` is a `track_id`, a file's path, or a row of any table that has a `track_id`.
+        """
+        from datasets_catalog.catalog import coverage, notebook  # matplotlib
+
+        key = str(track) if isinstance(track, str | Path) else track["track_id"]
+        rows = self.tracks(track_id=key)
+        rows = rows if len(rows) else self.tracks(path=[key, Path(key).expanduser().absolute()])
+        curves = self.activity(track_id=(ids := rows["track_id"]), overlaps=None)
+        if curves.empty:
+            raise UsageError(f"{key} has no curves: give the id or the path of an `ok` track.")
+        thresholds, verdicts = coverage.mining_criteria(self._workspace)[0], self.verdicts()
+        spans = self.runs(rejected=True, track_id=ids), verdicts[verdicts["track_id"].isin(ids)]
+        title = Path(rows["path"].iloc[0]).name
+        return notebook.track_figure(title, curves.iloc[0], thresholds, *spans)
+
+    @cached_property
+    def _shards(self) -> ShardIndex:
+        return ShardIndex(self.root)
+
+    def _mined_row(self, row: Row | str) -> Row:
+        """Look up an `excerpt_id` or a `run_id`. A row is returned as it is."""
+        if not isinstance(row, str):
+            return row
+        for table, column in (("excerpts", "excerpt_id"), ("runs", "run_id")):
+            if self.has(table) and len(rows := self._tables.read(table, {column: row.strip()})):
+                return rows.iloc[0]
+        raise UsageError(f"The catalog has no excerpt or run {row!r}: copy the whole id.")
+
+    def _holds(self, path: str) -> bool:
+        """Say whether the file that a row calls `audio_path` is there."""
+        if self.snapshot:
+            return bool(self._shards.file(path))
+        return (self.root / path).exists()
+
     def _summary(self) -> pd.DataFrame:
+        """Compute `summary`. The excerpts are counted in batches, as there may be millions."""
         keys = ["source", "collection"]
         runs = self._tables.read("runs", {}, [*keys, "track_id", "duration_s"]).groupby(keys)
         counts: Counter[tuple[str, ...]] = Counter()
@@ -324,7 +384,7 @@ class Catalog:
     def _read_judged(
         self, table: str, filters: Mapping[str, Any], columns: Columns, keep_rejected: bool
     ) -> pd.DataFrame:
-        """From the verdicts themselves, as the tables of earlier releases have no `rejected`."""
+        """Read runs or excerpts, with `rejected` worked out from the verdicts as they are now."""
         stored = columns and list(dict.fromkeys(c for c in (*columns, *SPAN) if c != REJECTED.name))
         rows = self._tables.read(table, filters, stored)
         rows[REJECTED.name] = is_rejected(rows, self.verdicts(), wholly=table == "runs")
@@ -334,6 +394,7 @@ class Catalog:
 
 
 def _check_row(row: Row, needed: Sequence[str]) -> None:
+    """Refuse anything but one row that has the `needed` columns."""
     if not isinstance(row, Mapping | pd.Series):
         raise UsageError(f"Give one row, such as `frame.iloc[0]`, not a {type(row).__name__}.")
     if absent := [name for name in needed if name not in row]:
@@ -341,6 +402,7 @@ def _check_row(row: Row, needed: Sequence[str]) -> None:
 
 
 def _check_rows(rows: pd.DataFrame, table: str, needed: Sequence[str]) -> None:
+    """Refuse anything but a DataFrame that has the `needed` columns of `table`."""
     if not isinstance(rows, pd.DataFrame):
         raise UsageError(f"Give the {table} as a DataFrame, not as a {type(rows).__name__}.")
     if absent := [name for name in needed if name not in rows]:
@@ -348,6 +410,7 @@ def _check_rows(rows: pd.DataFrame, table: str, needed: Sequence[str]) -> None:
 
 
 def _crop_length(row: Row, start: int, n_samples: int | None) -> int:
+    """Return the number of samples to read from `start`: `n_samples`, or the rest of the row."""
     length = to_samples(row["duration_s"]) - start if n_samples is None else n_samples
     if start < 0 or length < 1:
         raise UsageError(f"A crop of {length} samples from sample {start} is not within the row.")
@@ -355,16 +418,17 @@ def _crop_length(row: Row, start: int, n_samples: int | None) -> int:
 
 
 def read_saved_excerpts(path: Path) -> pd.DataFrame:
-    """Rows of `excerpts` that a user has filtered and saved."""
+    """Read rows of `excerpts` that a user has filtered and saved."""
     return _read_saved(path, "excerpts", NEEDED_COLUMNS)
 
 
 def read_saved_segments(path: Path) -> pd.DataFrame:
-    """Rows of `segments` that a user has filtered and saved."""
+    """Read rows of `segments` that a user has filtered and saved."""
     return _read_saved(path, "segments", ["segment_id"])
 
 
 def _read_saved(path: Path, table: str, needed: Sequence[str]) -> pd.DataFrame:
+    """Read a user's Parquet file of rows of `table`, and refuse it if it lacks a needed column."""
     try:
         rows = pd.read_parquet(path.expanduser().absolute())
     except (OSError, pa.ArrowException) as error:

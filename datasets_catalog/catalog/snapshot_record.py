@@ -49,6 +49,7 @@ class SnapshotRecord(Provenance):
 
 
 def is_snapshot(folder: Path) -> bool:
+    """Say whether the folder is a snapshot, and not a workspace."""
     return (folder / RECORD_FILE).is_file()
 
 

@@ -60,11 +60,6 @@ class StoredStems:
                 self._unsaved = None
         return index
 
-    @property
-    def is_indexed(self) -> bool:
-        """Whether the folder has its index, so that asking for it decodes nothing."""
-        return self._link(INDEX_FILE).path.exists()
-
     def read(
         self, start: int, n_samples: int, sources: Sequence[str] | None = None, exact: bool = True
     ) -> dict[str, Audio]:

@@ -15,7 +15,6 @@ from datasets_catalog.base.errors import FormatError
 from datasets_catalog.base.files import PARTIAL_SUFFIX, check_format, replacing
 
 FORMAT_VERSION = 2
-"""Since 2, `runs` and `excerpts` may have many files, and `tracks` more columns."""
 _VERSION_KEY = b"tacet.format_version"
 _FINGERPRINT_KEY = b"tacet.fingerprint"
 _ROW_GROUP_BYTES = 32 << 20
@@ -74,6 +73,7 @@ VERDICTS = pa.schema(
         "start_s": pa.float64(),
         "end_s": pa.float64(),
         "note": pa.string(),
+        "time": pa.timestamp("ms", "UTC"),
     }
 )
 
@@ -116,7 +116,7 @@ def read_file(path: Path, columns: Sequence[str] | None = None) -> pa.Table:
 
 def distinct(path: Path, column: str) -> set[str]:
     """Read the values that occur in one column of a Parquet file."""
-    return set(read_file(path, [column])[0].unique().to_pylist())
+    return set().union(*(rows[0].unique().to_pylist() for rows in row_groups(path, [column])))
 
 
 def row_groups(path: Path, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
@@ -127,11 +127,9 @@ def row_groups(path: Path, columns: Sequence[str] | None = None) -> Iterator[pa.
 
 
 def read_table(folder: Path, schema: pa.Schema, columns: Sequence[str] | None = None) -> pa.Table:
-    """Read all files of a table that is not partitioned. With no file, it is an empty `schema`."""
-    parts = [pq.read_table(path, columns=columns) for path in part_paths(folder)]
-    return (
-        pa.concat_tables(parts) if parts else schema.empty_table().select(columns or schema.names)
-    )
+    """Read all files of an unpartitioned table as `schema`. A column that they lack is null."""
+    parts = [pq.read_table(path, columns=columns, schema=schema) for path in part_paths(folder)]
+    return pa.concat_tables(parts or [schema.empty_table().select(columns or schema.names)])
 
 
 class TableWriter:

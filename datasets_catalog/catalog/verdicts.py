@@ -1,10 +1,11 @@
 """The `verdicts` table: spans in which a listener has heard a source that was taken for silent.
 
-A verdict holds for every file of its recording. No job writes this table, so it outlives them all.
+A verdict holds for every file of its recording. No job changes this table, so it outlives them all.
 The column `rejected` of `runs` and `excerpts` follows from it, for those who read without tacet.
 """
 
 from collections.abc import Collection
+from datetime import UTC, datetime
 from functools import lru_cache
 
 import numpy as np
@@ -63,10 +64,17 @@ def add_verdict(
     workspace: Workspace, track_id: str, source: str, start_s: Seconds, end_s: Seconds, note: str
 ) -> None:
     """Record a verdict. A second one on the same span takes the place of the first."""
-    values, names = (track_id, source, start_s, end_s, printable(note)), tables.VERDICTS.names
+    row, names = [track_id, source, start_s, end_s, printable(note)], tables.VERDICTS.names
     with workspace.writing("verdicts", wait=True):
-        rows = pd.DataFrame([*_read(workspace).to_numpy().tolist(), list(values)], columns=names)
-        _write(workspace, rows.drop_duplicates(names[:-1], keep="last"))
+        rows = [*_read(workspace).to_numpy().tolist(), [*row, datetime.now(UTC)]]
+        _write(workspace, pd.DataFrame(rows, columns=names).drop_duplicates(names[:4], keep="last"))
+
+
+def create_verdicts(workspace: Workspace) -> None:
+    """Write the table with no rows unless it exists, so that pandas can read it from the start."""
+    with workspace.writing("verdicts", wait=True):
+        if not tables.part_numbers(workspace.catalog / "verdicts"):
+            _write(workspace, _read(workspace))
 
 
 def remove_verdicts(
@@ -96,7 +104,7 @@ def _read(workspace: Workspace) -> pd.DataFrame:
 
 def _write(workspace: Workspace, rows: pd.DataFrame) -> None:
     """Replace the stored verdicts with `rows`."""
-    table = pa.Table.from_pandas(rows, tables.VERDICTS, preserve_index=False)
+    table = pa.Table.from_pandas(rows, tables.VERDICTS, preserve_index=False, safe=False)
     tables.write_table(tables.part_path(workspace.catalog / "verdicts"), table)
 
 

@@ -7,7 +7,6 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import soundfile
@@ -42,7 +41,6 @@ _REBUILD = "Delete catalog/runs and catalog/excerpts, then run `tacet extract`."
 _EXTRACT = "Run `tacet extract`, which cuts them from the originals again."
 _LABEL = "Run `tacet label`, which labels those tracks again."
 _DAMAGED_FILE, _FORMAT_VERSION = "damaged.json", 1
-_SAMPLE_S = 1 / SAMPLE_RATE
 _BLOCK_SAMPLES = 1 << 18
 
 
@@ -76,8 +74,8 @@ def verify_catalog(workspace: str | Path, *, decode: bool = True) -> list[Findin
     with opened.publishing() if os.access(opened.root, os.W_OK) else nullcontext():
         if unreadable := list(_unreadable_tables(opened, tables)):
             return unreadable
-        runs = read_table(catalog / "runs", RUNS, RUNS.names[:-1]).to_pandas()
-        findings = [*_check_runs(opened, runs), *_check_excerpts(opened, runs)] if is_mined else []
+        runs = read_table(catalog / "runs", RUNS, ["track_id", "run_id", "audio_path"]).to_pandas()
+        findings = list(_check_tables(opened, runs)) if is_mined else []
         segments = pd.read_parquet(catalog / "segments") if "segments" in tables else None
     of_audio = list(_check_audio(opened, set(runs["audio_path"]), decode))
     of_audio += [] if segments is None else _check_stems(opened, segments, decode)
@@ -190,68 +188,28 @@ def _named_length(audio_path: str) -> int:
     return int(length) if length.isdecimal() else 0
 
 
-def _check_runs(workspace: Workspace, runs: pd.DataFrame) -> Iterator[Finding]:
-    """Check `runs` against `tracks`, `activity` and the names of their audio files."""
-    tracks = read_table(workspace.catalog / "tracks", TRACKS).to_pandas()
-    ok = tracks[(tracks["status"] == OK) | (tracks.get("failed_step") == "stems")]
-    analysed = read_table(workspace.catalog / "activity", TRACKS, ["track_id"]).to_pandas()
-    ids, run_ids = ok["track_id"], runs["run_id"]
-    yield _finding("Tracks are listed as `ok` twice", ids[ids.duplicated()])
+def _check_tables(workspace: Workspace, runs: pd.DataFrame) -> Iterator[Finding]:
+    """Check that `tracks`, `activity`, `runs` and `excerpts` speak of the same tracks and runs.
+
+    They do not if a file of one was lost, or was copied or restored without the others.
+    """
     if not tracks_state(workspace).is_mined:
-        yield _finding(
-            "`label` has changed the tracks since they were mined",
-            ["catalog/runs"],
-            "Run `tacet extract`.",
-        )
+        problem = "`label` has changed the tracks since they were mined"
+        yield _finding(problem, ["catalog/runs"], "Run `tacet extract`.")
         return
-    yield _finding("Tracks have no row in `activity`", ids[~ids.isin(analysed["track_id"])])
+
+    def values(table: str, column: str) -> set[str]:
+        return set().union(*(distinct(p, column) for p in part_paths(workspace.catalog / table)))
+
+    tracks = read_table(workspace.catalog / "tracks", TRACKS).to_pandas()
+    ids = tracks["track_id"][(tracks["status"] == OK) | (tracks["failed_step"] == "stems")]
+    run_ids, of_excerpts = runs["run_id"], values("excerpts", "run_id")
+    yield _finding("Tracks are listed as `ok` twice", ids[ids.duplicated()])
+    yield _finding("Tracks have no row in `activity`", set(ids) - values("activity", "track_id"))
     yield _finding("Runs are listed twice", run_ids[run_ids.duplicated()])
-    track_s = ok.groupby("track_id")["duration_s"].first().reindex(runs["track_id"]).to_numpy()
-    yield _finding("Runs belong to no `ok` track", run_ids[np.isnan(track_s)])
-    late = runs["start_s"] + runs["duration_s"] > track_s + _SAMPLE_S / 2
-    yield _finding("Runs end after their track", run_ids[late])
-    ends = runs["audio_start"] + (runs["duration_s"] * SAMPLE_RATE).round()
-    outside = (runs["audio_start"] < 0) | (ends > runs["audio_path"].map(_named_length).astype(int))
-    yield _finding("Runs reach outside their audio file", run_ids[outside])
-
-
-def _check_excerpts(workspace: Workspace, runs: pd.DataFrame) -> Iterator[Finding]:
-    """Check `excerpts` against `runs`, a batch at a time, as there may be tens of millions."""
-    shared = ["track_id", "audio_path", "audio_gain"]
-    columns = [*shared, "start_s", "duration_s", "audio_start"]
-    by_id = runs.drop_duplicates("run_id").set_index("run_id")[columns]
-    strays: list[str] = []
-    used: set[str] = set()
-    hashes = [np.zeros(0, np.uint64)]
-    paths = part_paths(workspace.catalog / "excerpts")
-    for rows in _batches(paths, ["excerpt_id", "run_id", *columns]):
-        run = by_id.reindex(rows["run_id"]).reset_index(drop=True)
-        offset_s = rows["start_s"] - run["start_s"]
-        shift = rows["audio_start"] - run["audio_start"]
-        fits = (rows[shared] == run[shared]).all(axis=1) & (shift >= 0)
-        fits &= (offset_s * SAMPLE_RATE).round() == shift
-        fits &= offset_s + rows["duration_s"] <= run["duration_s"] + _SAMPLE_S / 2
-        strays += rows.loc[~fits, "excerpt_id"].tolist()
-        used.update(rows["run_id"].unique())
-        hashes.append(_hashes(rows))
-    yield _finding("Excerpts do not lie within a run", strays)
-    yield _finding("Runs have no excerpt", set(by_id.index) - used)
-    values, counts = np.unique(np.concatenate(hashes), return_counts=True)
-    if len(twice := values[counts > 1]):
-        again = (
-            r["excerpt_id"][np.isin(_hashes(r), twice)] for r in _batches(paths, ["excerpt_id"])
-        )
-        yield _finding("Excerpts are listed twice", pd.concat(again))
-
-
-def _batches(paths: list[Path], columns: list[str]) -> Iterator[pd.DataFrame]:
-    """Yield these columns of some Parquet files, a row group at a time."""
-    return (rows.to_pandas() for path in paths for rows in row_groups(path, columns))
-
-
-def _hashes(excerpts: pd.DataFrame) -> np.ndarray:
-    """Hash each excerpt's id, so that all of them fit in memory."""
-    return pd.util.hash_pandas_object(excerpts["excerpt_id"], index=False).to_numpy()
+    yield _finding("Runs belong to no `ok` track", run_ids[~runs["track_id"].isin(ids)])
+    yield _finding("Runs have no excerpt", set(run_ids) - of_excerpts)
+    yield _finding("Excerpts belong to runs that are not listed", of_excerpts - set(run_ids))
 
 
 def _check_audio(workspace: Workspace, needed: set[str], decode: bool) -> Iterator[Finding]:

@@ -28,7 +28,9 @@ class Choice:
         if not self.excerpts:
             return self._sampled(catalog.excerpts(columns=None, rejected=False, **filters))
         rows = drop_rejected(read_saved_excerpts(self.excerpts), catalog.verdicts())
-        return self._sampled(rows[rows[list(filters)].isin(filters).all(axis=1)])
+        for name, values in filters.items():
+            rows = rows[rows[name].isin(values)]
+        return self._sampled(rows)
 
     def segments_of(self, catalog: Catalog) -> pd.DataFrame:
         saved = self.segments

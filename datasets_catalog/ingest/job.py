@@ -40,7 +40,7 @@ from datasets_catalog.catalog.tracks import (
     tracks_state,
     write_tracks,
 )
-from datasets_catalog.catalog.verdicts import mark_rejected
+from datasets_catalog.catalog.verdicts import create_verdicts, mark_rejected
 from datasets_catalog.catalog.verification import noted_damaged
 from datasets_catalog.ingest import tables
 from datasets_catalog.ingest.due import Inventory, Outcome, Work, journal_path, waves
@@ -226,6 +226,7 @@ def _publish(inventory: Inventory, runner: Runner) -> Changes:
         with workspace.publishing():
             update.commit()
     if mining:
+        create_verdicts(workspace)
         mark_rejected(workspace)
     totals = tables.mined_totals(plan, mining) if mining else {}
     return _changes(inventory, tracks, gone, mined=totals, mined_s=mined_s, segments=segments)

@@ -31,7 +31,9 @@ log = logging.getLogger(__name__)
 class FailedFilesError(DataError):
     """Too many files have failed. The tables hold the others, and `result` is the job's."""
 
-    result: Result
+    def __init__(self, message: str, result: Result | None = None) -> None:
+        super().__init__(message)
+        self.result = result or {}
 
 
 def labelling_of(project: Project, in_passing: bool = False) -> Labelling:
@@ -93,7 +95,8 @@ def labelling_stage(project: Project) -> Stage:
         result = _run(project, plan, files)
         if "segments" not in (figures := result.pop("segments")):
             why = ", ".join(f"{count} {status}" for status, count in figures["statuses"].items())
-            raise DataError(f"No file could be labelled ({why}), so catalog/segments is unchanged.")
+            told = f"No file could be labelled ({why}), so catalog/segments is unchanged."
+            raise FailedFilesError(told, result)
         if gone := result["statuses"].get(MISSING):
             figures["statuses"][MISSING] = gone
         return {"teacher": teacher_model(project).title, **result, **figures}
@@ -129,7 +132,7 @@ def _run(project: Project, plan: Plan, files: Listing) -> Result:
 def run_extraction(
     project: Project, with_stems: bool = False, max_failed: float | None = None
 ) -> Result:
-    """Bring `extract` up to date. It fails if over `max_failed` of the files that it tried do."""
+    """Bring `extract` up to date. It fails if over the share `max_failed` of its files do."""
     with recorded_job(project.workspace, "extract") as row:
         stage = extraction_stage(project, with_stems)
         warn_of_thresholds(project)
@@ -137,7 +140,7 @@ def run_extraction(
 
 
 def run_labelling(project: Project, max_failed: float | None = None) -> Result:
-    """Bring `label` up to date. It fails if over `max_failed` of the files that it tried do."""
+    """Bring `label` up to date. It fails if over the share `max_failed` of its files do."""
     with recorded_job(project.workspace, "label") as row:
         return _judged(labelling_stage(project).ensure(force=project.retry_failed), row, max_failed)
 
@@ -165,12 +168,8 @@ def _judged(result: Result, row: Result, max_failed: float | None) -> Result:
         what = f"{n_failed} of {n_tried} file(s) failed, which is over --max-failed {max_failed:g}"
     else:
         return result
-    error = FailedFilesError(
-        f"{what}: the reasons are in the `error` column of catalog/tracks, and --retry-failed "
-        "tries them again."
-    )
-    error.result = result
-    raise error
+    where = "the reasons are in the `error` column of catalog/tracks"
+    raise FailedFilesError(f"{what}: {where}, and --retry-failed tries them again.", result)
 
 
 def warn_of_thresholds(project: Project) -> None:

@@ -64,6 +64,19 @@ class Broken(SmallGpu):
 
 
 @dataclass(frozen=True)
+class Scripted(SmallGpu):
+    """`rests` has, by a track's seconds, the value of its curves from 8 s on and for how long."""
+
+    rests: dict | None = None
+
+    def curves(self, tracks, heartbeat):
+        [track], [curves] = tracks, super().curves(tracks, heartbeat)
+        value, length_s = self.rests.get(len(track.stereo) // 44_100, (0.01, 0))
+        time_s = np.arange(curves.shape[1]) * 0.064
+        return [np.where((time_s >= 8) & (time_s <= 8 + length_s), value, 0.02 * curves)]
+
+
+@dataclass(frozen=True)
 class Unstable(SmallGpu):
     """It gives NaN for more than 3 s of music, and notes when it starts and when it stops."""
 

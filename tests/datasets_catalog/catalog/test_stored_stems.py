@@ -48,7 +48,8 @@ def assert_crops(stems, whole, tolerance=1e-4):
 def test_crops_are_read_by_seeking(tmp_path, kind, rate, channels):
     whole = write_track(tmp_path, kind, encoded(kind, noise(0, rate, channels), rate))
     stems = pickle.loads(pickle.dumps(StoredStems(tmp_path, SOURCES)))
-    assert not stems.is_indexed and stems.index.seeks == "exact" and stems.is_indexed
+    index = stems.folder / "index.json"
+    assert not index.exists() and stems.index.seeks == "exact" and index.exists()
     assert_crops(stems, whole)
     second = [np.mean(whole[source][:, RATE : 2 * RATE] ** 2) for source in SOURCES]
     np.testing.assert_allclose(stems.index.power[:, 1], second, rtol=1e-4)
@@ -72,7 +73,7 @@ def test_crops_are_read_from_within_an_archive(tmp_path, kind):
             archive.add(file, file.name)
     with tarfile.open(path) as archive:
         files = {
-            m.name: ByteRange(path, None, m.offset_data, m.offset_data + m.size) for m in archive
+            m.name: ByteRange(path, m.offset_data, m.offset_data + m.size) for m in archive
         }
     assert_crops(StoredStems(tmp_path / "gone", SOURCES, files), whole)
 

@@ -89,7 +89,7 @@ def test_an_export_that_cannot_be_whole_writes_nothing(root, out):
         run("export", root, "-o", out, "--source=vocal")
     with pytest.raises(UsageError, match="not an empty folder"):
         run("export", root, "-o", root)
-    (root / "tacet.toml").write_text('format_version = 1\n[data.unlabeled]\nrock = "music"\n')
+    (root / "tacet.toml").write_text('format_version = 5\npreset = "cpu"\n[data.unlabeled]\nrock = "music"\n')
     with pytest.raises(UsageError, match="input folder"):
         run("export", root, "-o", root / "music/clips")
     (root / audio_path("bb")).unlink()
@@ -130,15 +130,11 @@ def test_verify_knows_audio_that_extraction_cannot_bring_back(root):
     ("table", "change", "problem"),
     [
         ("tracks", lambda rows: rows[1:], "Runs belong to no `ok` track"),
-        ("tracks", lambda rows: rows.assign(duration_s=8.0), "Runs end after their track"),
         ("tracks", lambda rows: pd.concat([rows, rows]), "Tracks are listed as `ok` twice"),
         ("tracks", lambda rows: rows.replace("aa", "cc"), "Tracks have no row in `activity`"),
-        ("runs", lambda rows: rows[1:], "Excerpts do not lie within a run"),
+        ("runs", lambda rows: rows[1:], "Excerpts belong to runs that are not listed"),
         ("runs", lambda rows: pd.concat([rows, rows]), "Runs are listed twice"),
-        ("runs", lambda r: r.assign(audio_start=9 * RATE), "Runs reach outside their audio file"),
-        ("excerpts", lambda rows: rows.assign(audio_start=1), "Excerpts do not lie within a run"),
         ("excerpts", lambda rows: rows.query("start_s < 7"), "Runs have no excerpt"),
-        ("excerpts", lambda rows: pd.concat([rows, rows]), "Excerpts are listed twice"),
     ],
 )
 def test_verify_finds_tables_that_disagree(root, table, change, problem):
