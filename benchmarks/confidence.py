@@ -19,10 +19,9 @@ from datasets_catalog.base.units import CHANNELS, to_samples
 from datasets_catalog.ingest.settings import LabellingSettings
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import CachedSong, SongCache
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES, matching_sources
 from datasets_catalog.labelled.stem_sets import find_stem_songs
 from separator.loading.reference import ModelReference
-from separator.loading.source_names import matching_sources
 from separator.teaching.miner import SeparatorMiner
 from separator.teaching.teacher import LoadedTeacher, SeparatorTeacher
 

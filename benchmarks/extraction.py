@@ -22,7 +22,7 @@ from benchmarks.extraction_runs import (
 )
 from datasets_catalog.audio.listing import find_audio_files
 from datasets_catalog.base.units import ANALYSIS_RATE
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from datasets_catalog.workers.pool import available_cores
 
 _TRACK_S = 180

@@ -19,7 +19,7 @@ from torch.utils._pytree import tree_leaves
 
 from benchmarks.common import parser, print_table, settings_of
 from datasets_catalog.base.units import CHANNELS, to_samples
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from separator.models.registry import build_model
 from separator.models.settings import ARCHITECTURES
 from separator.settings import SeparatorSettings

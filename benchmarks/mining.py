@@ -25,7 +25,7 @@ from datasets_catalog.ingest.silent_runs import stretches
 from datasets_catalog.ingest.thresholds import share_over_groups
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import CachedSong, SongCache
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from datasets_catalog.labelled.stem_sets import find_stem_songs
 from separator.loading.reference import ModelReference
 from separator.teaching.miner import SeparatorMiner

@@ -19,7 +19,7 @@ from datasets_catalog.base.memory import reuse_freed_memory
 from datasets_catalog.labelled.musdb_layout import find_splits
 from datasets_catalog.labelled.song_cache import SongCache
 from separator.evaluation import System, ceiling, evaluate, floor, model_system
-from separator.loading.model_file import load_separator
+from separator.loading.reference import load_separator
 from separator.metrics.summary import summarize, track_medians
 from separator.models.settings import ARCHITECTURES
 from separator.settings import SeparatorSettings

@@ -30,14 +30,15 @@ from datasets_catalog.ingest.job import run_job
 from datasets_catalog.ingest.plan import make_plan
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import CachedSong, SongCache
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from datasets_catalog.labelled.stem_sets import find_stem_songs
 from datasets_catalog.unlabeled.kinds import open_collection
 from datasets_catalog.unlabeled.scan import scan
 from datasets_catalog.workers.placement import Placement
 from datasets_catalog.workers.runner import LocalRunner
 from separator.evaluation import evaluate, model_system
-from separator.loading.model_file import load_separator, save_separator
+from separator.loading.model_file import save_separator
+from separator.loading.reference import load_separator
 from separator.metrics.summary import track_medians
 from separator.teaching.settings import DETECTOR, SEPARATOR
 from separator.train.data.excerpts import Pool, excerpt_pools

@@ -1,5 +1,5 @@
 from .inference.separator import Separator
-from .loading.model_file import load_separator
+from .loading.reference import load_separator
 from .metrics.scores import TrackScores, read_scores, write_scores
 from .metrics.scoring import score_track
 from .train.dataset import RemixDataset, separation_loss

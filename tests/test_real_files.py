@@ -18,7 +18,7 @@ from datasets_catalog.calibration.evidence import song_evidence
 from datasets_catalog.held_out.gate import held_out_tracks
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from datasets_catalog.unlabeled.scan import open_collection
 from separator import Separator
 from separator.inference.stem_files import separate_into

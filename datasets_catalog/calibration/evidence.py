@@ -31,7 +31,7 @@ from datasets_catalog.ingest.miner import LoadedMiner, Miner, curves_of
 from datasets_catalog.ingest.silent_runs import silent_runs
 from datasets_catalog.ingest.thresholds import agreed_curve
 from datasets_catalog.labelled.song_cache import CachedSong
-from datasets_catalog.labelled.songs import REST_SOURCES
+from datasets_catalog.labelled.sources import REST_SOURCES
 from datasets_catalog.labelled.weak_labels import WeakLabel
 from datasets_catalog.unlabeled.track import DecodedTrack
 from datasets_catalog.workers.processes import Heartbeat

@@ -24,7 +24,7 @@ from datasets_catalog.audio.writing import Encoding, write_audio
 from datasets_catalog.base.errors import FormatError
 from datasets_catalog.base.files import digest_file, read_record, write_record, write_text
 from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, Audio
-from datasets_catalog.labelled.songs import REST_SOURCES
+from datasets_catalog.labelled.sources import REST_SOURCES
 from datasets_catalog.unlabeled.track import DecodedTrack
 
 FORMAT_VERSION = 2

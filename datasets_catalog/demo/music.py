@@ -13,7 +13,7 @@ from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.files import read_record, write_record
 from datasets_catalog.base.units import SAMPLE_RATE, Audio, Seconds
 from datasets_catalog.demo.songs import REST_SHARE, compose
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES, source_of
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES, source_of
 
 RECORD_NAME = "synthetic.json"
 _FORMAT_VERSION = 1

@@ -15,7 +15,7 @@ from datasets_catalog.ingest.excerpts import MinedTrack, MiningCriteria
 from datasets_catalog.ingest.models import Miner, Teacher
 from datasets_catalog.ingest.settings import ExtractionSettings, LabellingSettings
 from datasets_catalog.ingest.thresholds import Thresholds, agreed_curve
-from datasets_catalog.labelled.songs import REST_SOURCES
+from datasets_catalog.labelled.sources import REST_SOURCES
 from datasets_catalog.workers.devices import Placement
 
 CURVES, STEMS = "curves", "stems"

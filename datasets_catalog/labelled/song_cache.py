@@ -165,8 +165,7 @@ class SongCache:
         return digest([FORMAT_VERSION, streams])
 
     def _part_key(self, part: Part) -> tuple[object, ...]:
-        key = self.file_digest(part.path), part.stream or 0
-        return key if part.gain == 1 else (*key, part.gain)
+        return self.file_digest(part.path), part.stream or 0
 
     def file_digest(self, path: Path) -> str:
         """Digest a file's content, which is read again only if its size or time has changed."""

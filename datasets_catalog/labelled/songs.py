@@ -14,14 +14,11 @@ import numpy as np
 from datasets_catalog.audio.decoding import read_standard
 from datasets_catalog.base.files import printable
 from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, Audio, Seconds
-from datasets_catalog.labelled.premixes import find_repeats, sketch
 from datasets_catalog.base.user_text import fold
-from datasets_catalog.labelled.sources import instruments_in
+from datasets_catalog.labelled.premixes import find_repeats, sketch
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES, instruments_in
 from datasets_catalog.labelled.stem_names import plain_name
 from datasets_catalog.labelled.stem_words import MIX
-from datasets_catalog.labelled.sources import DEFAULT_SOURCES as DEFAULT_SOURCES  # noqa: F401, I001  TEMP
-from datasets_catalog.labelled.sources import REST_SOURCES as REST_SOURCES  # noqa: F401, I001  TEMP
-from datasets_catalog.labelled.sources import source_of as source_of  # noqa: F401, I001  TEMP
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +35,6 @@ class Part:
     path: Path
     stream: int | None = None
     """None for the file's default one."""
-    gain: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -88,7 +84,10 @@ def stem_file_parts(path: Path) -> dict[str, Part]:
 
 @functools.lru_cache(maxsize=4096)
 def _stream_titles(path: Path, mtime_ns: int) -> list[str]:
-    """Read the name of each audio stream from its tags, or from Native Instruments' `stem` box."""
+    """Read the name of each audio stream from its tags, or from Native Instruments' `stem` box.
+
+    `mtime_ns` is only the cache's key, so that a replaced file is read again.
+    """
     try:
         with av.open(path, "r", "mp4", {"export_all": "1"}, metadata_errors="replace") as file:
             box, streams = file.metadata.get("stem", ""), [s.metadata for s in file.streams.audio]
@@ -104,9 +103,7 @@ def _stream_titles(path: Path, mtime_ns: int) -> list[str]:
 
 def read_part(part: Part) -> Audio:
     """Decode (channels, samples) at 44.1 kHz. A cut file is refused: it would pass for a rest."""
-    audio = read_standard(part.path, part.stream, whole=True)
-    audio *= part.gain
-    return audio
+    return read_standard(part.path, part.stream, whole=True)
 
 
 def load_sources(song: Song) -> Audio:

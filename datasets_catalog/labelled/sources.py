@@ -23,7 +23,10 @@ def source_of(name: str, sources: Sequence[str]) -> str | None:
 
 
 def term_source(term: Term, sources: Sequence[str]) -> str | None:
-    """Give the source that is named most narrowly after a term: rhodes, then piano, then keys."""
+    """Give the source that is named after a term, or else its instrument, or else its family.
+
+    For "rhodes" that is a source called `rhodes`, `piano` or `keys`, if there is one.
+    """
     by_name = {_standard_name(source): source for source in sources}
     kinds = (term.text, term.instrument, FAMILIES.get(term.instrument, term.instrument))
     names = (name for kind in kinds for name in (_standard_name(kind), f"{kind}s"))

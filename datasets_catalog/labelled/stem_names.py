@@ -30,6 +30,7 @@ class Term:
 
 
 def _unaccented(text: str) -> str:
+    """Spell text without accents or ligatures."""
     letters = unicodedata.normalize("NFKD", text.replace("œ", "oe").replace("ß", "ss"))
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
@@ -91,7 +92,10 @@ def _split_compound(word: str) -> Words | None:
 
 
 def _spell_out(word: str) -> Words:
-    """Turn a word into listed ones: split, cut to its head ("Westerngitarre") or corrected."""
+    """Turn a word into the vocabulary's words, or else leave it as it is.
+
+    A compound is split, or cut to its head ("Westerngitarre"), and a slight misspelling is mended.
+    """
     if pieces := _split_compound(word):
         return pieces
     if not 8 <= len(word) <= _LONGEST_COMPOUND:
@@ -169,7 +173,10 @@ def without_titles(name: str, song_names: Sequence[str]) -> Words:
 
 
 def _without_shared_start(files: list[Words], step: int = 1) -> list[Words]:
-    """Drop the words that all stems start with. With `step` -1, the words come in reverse."""
+    """Drop the words that all of a song's stems start with, which are taken to be its title.
+
+    To drop a shared ending, give each name's words in reverse, and `step` -1.
+    """
     kinds = {words: {term.instrument for term in deciding_terms(words[::step])} for words in files}
     stems = [words for words in files if words and kinds[words].isdisjoint((MIX, CLICK, BACKING))]
     if len(set(stems)) < 2:

@@ -39,7 +39,7 @@ from datasets_catalog.labelled.stem_words import AMBIENCE, BACKING, CLICK, MIX, 
 logger = logging.getLogger(__name__)
 
 _EXPECTED = "a stem set has one folder per song, with a file per instrument (Song/01_Kick.wav)"
-_BLEED = "its song has bleed, says has_bleed in its metadata"
+_BLEED = "its song is left out, as has_bleed is set in its metadata"
 _OVERRIDDEN = "overrides file"
 _OVERRIDES_NAME = "overrides.csv"
 _OVERRIDES_COLUMNS = {"path": (*PATH_TITLES, "pattern", "name"), "source": SOURCE_TITLES}
@@ -129,6 +129,7 @@ def _without_premixes(stems: list[Stem], listen: bool) -> list[Stem]:
     unsettled = {stem.path for stem in used if not stem.settled}
 
     def repeats(read: Callable[[Path], Audio]) -> dict[Path, str]:
+        """Find the premixes, each with the reason, in the audio that `read` gives of each file."""
         try:
             return find_repeats({stem.path: sketch(read(stem.path)) for stem in used}, doubtful)
         except AudioError:
@@ -191,15 +192,18 @@ def _assign_song(
     return [
         Stem(path, song, chosen[path], _OVERRIDDEN)
         if path in chosen
-        else Stem(path, song, *_decide(found, played, sources))
+        else Stem(path, song, *_source_by_terms(found, played, sources))
         for path, found in terms.items()
     ]
 
 
-def _decide(
+def _source_by_terms(
     terms: Sequence[Term], played: set[str], sources: Sequence[str]
 ) -> tuple[str | None, str, bool]:
-    """Give a file's source, the reason, and whether that is settled. `played` is its song's."""
+    """Decide a file's source from its name's terms: the source, the reason, and if it is settled.
+
+    `played` holds the instruments of the whole song, which tell what a room microphone records.
+    """
     instruments = {term.instrument for term in terms}
     words = ", ".join(dict.fromkeys(term.text for term in terms))
     if not terms:
@@ -265,7 +269,10 @@ def _read_overrides(
 
 
 def _files_named(text: str, root: str, keys: Mapping[Path, str]) -> tuple[int, list[Path]]:
-    """Find the files that an override names, and how: 2 in full, 1 by name, 0 by a pattern."""
+    """Find the files that an override's path means, and its rank: 2 full, 1 a name, 0 a pattern.
+
+    `keys` has each file's absolute path, and `root` is the stem set's, both in lower case.
+    """
     name = fold(text).replace("\\", "/").removeprefix("./")
     if found := [file for file, key in keys.items() if key in (name, f"{root}/{name}")]:
         return 2, found

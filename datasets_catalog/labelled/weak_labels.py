@@ -40,6 +40,7 @@ _TIME = re.compile(
     r"(?:(?:(\d{1,3}):)?(\d{1,4}):)?(\d{1,7}(?:\.\d*)?|\.\d+)(e[+-]?0?\d)? ?(?:s|secs?)?"
 )
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
+_GROUPED_WITH_DECIMALS = re.compile(r"[1-9]\d{0,2}([., ])\d{3}(?!\1)[.,]\d+")
 _AUDACITY_LINE = re.compile(r"(-?[\d.][\d.,:eE+-]*)\s+(-?[\d.][\d.,:eE+-]*)(?:\s+(.*))?")
 _NEGATED = re.compile(r"(?:(?:no|not|without|silent)\b|[-!])[ _:-]*(.+)")
 _STATED = re.compile(r"(.+?)[ :=]+(\S+)")
@@ -60,7 +61,7 @@ def read_weak_labels(path: Path, sources: Sequence[str]) -> list[WeakLabel]:
     """Read the distinct labels in a CSV, an Audacity label file or a folder of them."""
     rows: dict[WeakLabel, Row] = {}
     for file in label_files(path):
-        read = _read_audacity if _kind(file) == "audacity" else _read_csv
+        read = _read_audacity if _label_format(file) == "audacity" else _read_csv
         for label, row in read(file, sources):
             rows.setdefault(label, row)
     if not rows:
@@ -91,22 +92,22 @@ def _holds_labels(file: Path) -> bool:
     """Tell whether a file in a folder of labels is one: any table, or text that reads as labels."""
     try:
         suffix = file.suffix.lower()
-        return suffix in (".csv", ".tsv") or (suffix == ".txt" and _kind(file) is not None)
+        return suffix in (".csv", ".tsv") or (suffix == ".txt" and _label_format(file) is not None)
     except DataError as error:
         logger.warning("Passed over: %s", error)
         return False
 
 
-def _kind(file: Path) -> Literal["table", "audacity"] | None:
+def _label_format(file: Path) -> Literal["table", "audacity"] | None:
     """Tell from a file's first lines which of the two forms of labels it holds, if either."""
-    lines = [_spaced(line) for line in read_user_text(file).split("\n") if line.strip()][:30]
+    lines = [_joined_cells(line) for line in read_user_text(file).split("\n") if line.strip()][:30]
     has_header = any({"source", "present"} <= set(re.findall(r"\w+", line)) for line in lines)
     if has_header or file.suffix.lower() == ".csv":
         return "table"
     return "audacity" if any(map(_AUDACITY_LINE.fullmatch, lines)) else None
 
 
-def _spaced(line: str) -> str:
+def _joined_cells(line: str) -> str:
     """Join a line's cells with spaces, in lower case, whichever separator it was saved with."""
     separator = next((mark for mark in "\t;" if mark in line[:30]), None)
     if separator is None and re.match(r"[\d.:]+,[\d.:]+,\s*\"?[^\W\d]", line):
@@ -173,7 +174,7 @@ def _read_audacity(file: Path, sources: Sequence[str]) -> Iterator[tuple[WeakLab
 def _audacity_rows(file: Path) -> Iterator[Row]:
     """Yield the start, end and text of each line of an Audacity label file."""
     for line, raw in enumerate(read_user_text(file).split("\n"), start=1):
-        text = _spaced(raw)
+        text = _joined_cells(raw)
         if match := _AUDACITY_LINE.fullmatch(text):
             start, end, label = match.groups("")
             yield Row(file, line, {"start": start, "end": end, "label": label})
@@ -244,7 +245,8 @@ def _statement(clause: str, sources: Sequence[str]) -> tuple[str, bool] | None:
 def _decimal_mark(rows: Sequence[Row]) -> str:
     """Tell from all the times in a file whether its decimal mark is a comma or a point."""
     times = [row.cells[column] for row in rows for column in ("start", "end")]
-    return "," if any("," in time and not _GROUPED.fullmatch(time) for time in times) else "."
+    clear = (time for time in times if not _GROUPED.fullmatch(time))
+    return "," if any(time.rfind(",") > time.rfind(".") for time in clear) else "."
 
 
 def _span(row: Row, audio: Path, decimal_mark: str) -> tuple[Seconds, Seconds]:
@@ -274,6 +276,8 @@ def _seconds(row: Row, column: str, decimal_mark: str) -> Seconds:
             f"the {column}, {text}, may have a decimal mark or a thousands separator: "
             f"write {text}0 or {text.replace(grouped[1], '')}."
         )
+    if grouped := _GROUPED_WITH_DECIMALS.fullmatch(text):
+        text = text.replace(grouped[1], "")
     if match := _TIME.fullmatch(text.replace(",", ".")):
         hours, minutes = int(match[1] or 0), int(match[2] or 0)
         seconds = float(match[3] + (match[4] or ""))

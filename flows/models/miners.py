@@ -14,8 +14,7 @@ from datasets_catalog.ingest.thresholds import (
     Thresholds,
     joint_identity,
 )
-from separator.loading.finding import OwnModel
-from separator.loading.reference import ModelReference
+from separator.loading.reference import ModelReference, OwnModel
 from separator.teaching.miner import SeparatorMiner, sureness
 from separator.teaching.settings import DETECTOR, SEPARATOR
 from silence_detector.miner import DetectorMiner, detector_id

@@ -15,8 +15,8 @@ from datasets_catalog.base.units import SAMPLE_RATE, Audio
 from datasets_catalog.calibration.answers import Answers, Heard, Question
 from datasets_catalog.calibration.review import Review
 from datasets_catalog.catalog.tracks import OK
+from datasets_catalog.labelled.sources import standard_names
 from separator.loading.reference import ModelReference
-from separator.loading.source_names import standard_names
 from separator.teaching.miner import SeparatorMiner
 
 from ..config.project import Project

@@ -1,4 +1,4 @@
-"""A model's passes over segments: several at once, and as fast as its device allows."""
+"""Run a model over segments, several at once and as fast as its device allows."""
 
 import itertools
 import logging
@@ -30,7 +30,7 @@ def device_of(model: SeparationModel) -> torch.device:
     return next((weight.device for weight in weights), torch.device("cpu"))
 
 
-class Batches:
+class BatchedModel:
     """Applies a model to a stream of (channels, samples) segments, several at a time.
 
     Args:
@@ -74,7 +74,7 @@ class Batches:
                 estimates = np.concatenate(list(pieces), axis=-1)[None]
             else:
                 try:
-                    estimates = self._checked(torch.from_numpy(np.stack(batch)).to(self._device))
+                    estimates = self._in_safe_precision(batch)
                 except torch.OutOfMemoryError:
                     self._halve(len(batch), n_samples)
                     continue
@@ -91,21 +91,22 @@ class Batches:
         self._longest = n_samples // 2
         log.warning("%s ran out of memory, so the model hears segments half as long.", self._device)
 
-    def _checked(self, mixtures: Tensor) -> Audio:
+    def _in_safe_precision(self, batch: Sequence[Audio]) -> Audio:
         """Separate a batch in half precision where that is safe, and else in float32."""
+        mixtures = torch.from_numpy(np.stack(batch)).to(self._device)
         if self.half and not self._is_checked:
             self.half = self.half if self._half_agrees(mixtures[:1]) else None
             self._is_checked = True
-        estimates = self.on_device(mixtures, self.half).cpu().numpy()
+        estimates = self.run_once(mixtures, self.half).cpu().numpy()
         if self.half and not np.isfinite(estimates).all():  # float16 overflows on loud music
-            estimates = self.on_device(mixtures).cpu().numpy()
+            estimates = self.run_once(mixtures).cpu().numpy()
         return estimates
 
     def _half_agrees(self, mixture: Tensor) -> bool:
         """Tell whether the model runs in half precision, and agrees with float32 to 50 dB."""
-        exact = self.on_device(mixture)
+        exact = self.run_once(mixture)
         try:
-            error = (self.on_device(mixture, self.half) - exact).square().sum()
+            error = (self.run_once(mixture, self.half) - exact).square().sum()
         except torch.OutOfMemoryError:
             raise
         except (RuntimeError, TypeError):  # an operation that lacks this type
@@ -113,7 +114,7 @@ class Batches:
         return bool(error <= mixture.square().sum() * 10 ** (-_AGREEMENT_DB / 10))
 
     @torch.no_grad()
-    def on_device(self, mixtures: Tensor, half: torch.dtype | None = None) -> Tensor:
+    def run_once(self, mixtures: Tensor, half: torch.dtype | None = None) -> Tensor:
         """Run the model once on (batch, channels, samples), without waiting for the device."""
         was_training = self._model.training
         try:

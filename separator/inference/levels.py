@@ -1,4 +1,4 @@
-"""How loud each estimate is beside its mixture, hop by hop."""
+"""Measure how loud each estimate is beside its mixture, hop by hop."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from datasets_catalog.audio.decoding import reblock
-from datasets_catalog.audio.temporary import TemporaryAudio
+from datasets_catalog.audio.seeking import TemporaryAudio
 from datasets_catalog.audio.volume import HOP_S, Series, hop_power, hop_starts
 from datasets_catalog.base.units import SAMPLE_RATE, Audio, to_samples
 from separator.inference.batches import Precision, device_of
@@ -59,7 +59,7 @@ class Levels:
         self._separator = Separator(model, device=device, overlap=_OVERLAP, precision=precision)
 
     def hop_powers(self, mixture: TemporaryAudio, heartbeat: Callable[[], None]) -> Series:
-        """Give what `PowerMeter.result` gives for a mixture, up to one scale."""
+        """Measure (sources + 1, hops): each estimate's power, then the mixture's, up to a scale."""
         network, settings = self._model.network, self._model.settings
         if isinstance(network, BandMasker) and settings.downsample == 1 and not settings.remainder:
             return _from_masks(network, mixture, heartbeat)

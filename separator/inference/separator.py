@@ -14,7 +14,7 @@ from datasets_catalog.audio.decoding import reblock, resample_blocks, to_stereo
 from datasets_catalog.base.errors import DataError, UsageError, did_you_mean
 from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, Audio, Seconds, to_samples
 from datasets_catalog.labelled.sources import source_of, typed_source
-from separator.inference.batches import Batches, Precision, device_of
+from separator.inference.batches import BatchedModel, Precision, device_of
 from separator.inference.streams import (
     average_over_delays,
     overlap_add,
@@ -97,8 +97,8 @@ class Separator:
         if isinstance(model, ModelReference):
             model = open_model(model)
         self._model = model.to(chosen_device)
-        self.n_segment, self._overlap = _checked_cuts(model, segment_s, overlap, shifts)
-        self.batches = Batches(model, self.n_segment, batch_size, precision)
+        self.n_segment, self._overlap = _segment_and_overlap(model, segment_s, overlap, shifts)
+        self.batches = BatchedModel(model, self.n_segment, batch_size, precision)
         self._shifts, self._sum_to_mixture = shifts, sum_to_mixture
         self.stem_names = tuple(model.sources)
         self._solo: list[int] = []
@@ -159,7 +159,7 @@ class Separator:
         return average_over_delays(process, blocks, delays.tolist())
 
     def estimates_at(self, stereo: Iterable[Audio], sample_rate: int) -> Iterator[Audio]:
-        """Do as `estimates` does at another rate. The result is at least as long as the input.
+        """Turn a stereo stream at any rate into the model's own sources, at least as long.
 
         :meta private:
         """
@@ -182,7 +182,7 @@ def _join(blocks: Iterable[Audio], shape: tuple[int, ...]) -> Audio:
     return whole
 
 
-def _checked_cuts(
+def _segment_and_overlap(
     model: SeparationModel, segment_s: Seconds | None, overlap: float | None, shifts: int
 ) -> tuple[int, float]:
     """Check the options against a model, and give the segment's samples and the overlap."""

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from datasets_catalog.audio.decoding import AudioReader
 from datasets_catalog.audio.listing import find_audio_files
-from datasets_catalog.audio.temporary import TemporaryAudio
+from datasets_catalog.audio.seeking import TemporaryAudio
 from datasets_catalog.audio.writing import Encoding, write_audio
 from datasets_catalog.base.errors import AudioError, DataError, UsageError
 from datasets_catalog.base.files import (
@@ -27,7 +27,7 @@ from datasets_catalog.base.progress import Progress
 from datasets_catalog.base.units import CHANNELS
 from datasets_catalog.labelled.songs import stem_file_parts, stem_file_song
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES
-from separator.inference.streams import ahead, to_stereo_or_mono
+from separator.inference.streams import prefetched, to_stereo_or_mono
 
 if TYPE_CHECKING:
     from separator.inference.separator import Separator
@@ -110,6 +110,7 @@ def separate_into(
             gain = _HEADROOM / peak if encoding.can_clip and peak > 1 else 1.0
 
             def write(stem: str, audio: TemporaryAudio) -> None:
+                """Encode one stem into the temporary folder, with the gain and the tags."""
                 path = new / f"{_file_name(stem)}.{encoding.container}"
                 blocks = (gain * block for block in audio.blocks(0, len(audio)))
                 tags = _tags_of(reader, stem)
@@ -139,8 +140,8 @@ def _separate(separator: "Separator", reader: AudioReader, stems: list[Temporary
     total_s, shown_s, peak = math.ceil(reader.claimed_duration_s or 1), 0, 0.0
     with (
         Progress(f"Seconds of {printable(reader.path.name)}", total_s) as progress,
-        ahead(mixture) as decoded,
-        ahead(separator.separate_blocks(decoded, reader.sample_rate)) as blocks,
+        prefetched(mixture) as decoded,
+        prefetched(separator.separate_blocks(decoded, reader.sample_rate)) as blocks,
     ):
         for block in blocks:
             peak = max(peak, float(block.max()), -float(block.min()))
@@ -176,7 +177,7 @@ def _replace_stems(folder: Path, new: Sequence[Path], record: dict[str, Any]) ->
 
 
 def _free_folder(out: Path, name: str, origin: dict[str, str]) -> Path:
-    """Choose `out/name`, or `out/name (2)` and so on, unless it lists stems of this very track."""
+    """Choose the first of `out/name`, `out/name (2)` and so on that is new or this track's own."""
     folder, number = out / name, 1
     while folder.exists():
         record = read_origin(folder)

@@ -46,6 +46,7 @@ def overlap_add(
     cuts: deque[tuple[int, bool]] = deque()
 
     def segments() -> Iterator[Audio]:
+        """Yield each segment, and note in `cuts` how its result is to be trimmed."""
         for segment, n_context, is_last in _segments(blocks, n_segment, hop):
             cuts.append((n_context, is_last))
             yield segment
@@ -83,6 +84,7 @@ def average_over_delays(
     """Apply the shift trick: process a stereo stream once per delay, undo each, and average."""
 
     def shifted(stream: Iterable[Audio], delay: int) -> Iterator[Audio]:
+        """Process a stream behind `delay` samples of silence, and cut those off the result."""
         for block in process(itertools.chain([np.zeros((CHANNELS, delay), np.float32)], stream)):
             yield block[..., delay:]
             delay = max(0, delay - block.shape[-1])
@@ -93,11 +95,12 @@ def average_over_delays(
 
 
 @contextmanager
-def ahead(blocks: Iterable[T], n_blocks: int = 32) -> Iterator[Iterator[T]]:
+def prefetched(blocks: Iterable[T], n_blocks: int = 32) -> Iterator[Iterator[T]]:
     """Compute a stream in a thread of its own, up to `n_blocks` before they are used."""
     source, thread = iter(blocks), ThreadPoolExecutor(1)
 
     def take() -> Iterator[T]:
+        """Yield the blocks in order, and ask the thread for one more each time."""
         coming = deque(thread.submit(next, source, None) for _ in range(n_blocks))
         while (block := coming.popleft().result()) is not None:
             coming.append(thread.submit(next, source, None))

@@ -1,4 +1,4 @@
-"""Finding the `demucs` package's models, on disk or by their published names.
+"""Find the `demucs` package's models, on disk or by their published names.
 
 A model is SIGNATURE.safetensors, or SIGNATURE[-CHECKSUM].th in the older format. NAME.yaml lists
 the signatures of a bag of models, whose estimates are averaged.

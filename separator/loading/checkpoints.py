@@ -158,6 +158,7 @@ def _safetensors_package(path: Path) -> dict[str, Any]:
     """Read the class's name, its arguments and its weights from a `demucs` safetensors file."""
 
     def fraction(node: dict[str, Any]) -> Any:
+        """Turn the package's JSON for a fraction into a number, and leave other objects alone."""
         return node["numerator"] / node["denominator"] if node.get("_type") == "fraction" else node
 
     metadata = metadata_of(path)
@@ -167,7 +168,7 @@ def _safetensors_package(path: Path) -> dict[str, Any]:
 
 
 def _pickled_package(path: Path) -> dict[str, Any]:
-    """Read the same from a `.th` file, after checking any checksum in its name."""
+    """Read a `demucs` `.th` file's class, arguments and weights, and check its name's checksum."""
     if checksum := re.search(r"-([0-9a-f]{8})$", path.stem):
         with path.open("rb") as file:
             if not hashlib.file_digest(file, "sha256").hexdigest().startswith(checksum[1]):

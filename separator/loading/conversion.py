@@ -1,4 +1,4 @@
-"""A separator as the files of Music-Source-Separation-Training, or of the `demucs` package."""
+"""Write a separator as the files of Music-Source-Separation-Training or the `demucs` package."""
 
 import re
 import shlex

@@ -15,7 +15,6 @@ from separator.models.combination import Combination
 from separator.models.registry import build_model
 from separator.models.settings import ModelSettings
 from tacet_training.model_files import model_file, save_weights
-from separator.loading.reference import load_separator as load_separator  # noqa: F401, I001  TEMP
 
 
 def save_separator(path: Path, model: SeparationModel, provenance: Mapping[str, Any]) -> None:

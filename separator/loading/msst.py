@@ -1,4 +1,4 @@
-"""The YAML of a Music-Source-Separation-Training (MSST) checkpoint, as tacet's settings."""
+"""Read the YAML of a Music-Source-Separation-Training (MSST) checkpoint as tacet's settings."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE
-from datasets_catalog.labelled.sources import are_source_names
+from datasets_catalog.labelled.sources import are_source_names, typed_source
 from separator.loading.yaml_files import read_yaml
 from separator.models.settings import ModelSettings
 
@@ -62,6 +62,7 @@ class MsstModel:
 
     @property
     def architecture(self) -> str:
+        """tacet's name for the checkpoint's architecture."""
         return self.settings.model
 
 
@@ -177,7 +178,7 @@ def _sources(
     if not are_source_names(instruments) or (target and not are_source_names([target])):
         raise DataError(f"In {config}, training.instruments must list distinct, plain names.")
     if target:
-        target = next((name for name in instruments if name.lower() == target.lower()), target)
+        target = typed_source(target, instruments) or target
     outputs = (target,) if target and n_outputs in (1, None) else tuple(instruments)
     if n_outputs not in (None, len(outputs)):
         raise DataError(

@@ -31,7 +31,7 @@ def open_checkpoint(found: MsstModel) -> SeparationModel:
 
 def open_bag(name: str, bag: Bag) -> SeparationModel:
     """Load the models of a `demucs` bag as one, which gives their weighted mean."""
-    members = [_restore(path, *read_pretrained(path, bag.segment_s), True) for path in bag.fetch()]
+    members = [_restore(path, *read_pretrained(path, bag.segment_s)) for path in bag.fetch()]
     sources = members[0].sources
     if any(member.sources != sources for member in members):
         raise DataError(f"The models of {name} do not have the same sources.")
@@ -51,7 +51,7 @@ def _restore(
     settings: ModelSettings,
     sources: Sequence[str],
     weights: Mapping[str, Tensor],
-    standardize: bool,
+    standardize: bool = True,
 ) -> SeparationModel:
     """Build another package's model from weights under that package's own names."""
     description: dict[str, object] = {"settings": settings.architecture(), "sources": sources}

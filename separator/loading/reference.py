@@ -1,4 +1,4 @@
-"""What MODEL means, wherever a command takes one. Only opening the model imports torch."""
+"""Resolve the name that a user gives as MODEL, and open that model. Only opening needs torch."""
 
 import contextlib
 import importlib.util
@@ -35,6 +35,7 @@ class OwnModel:
 
     @property
     def architecture(self) -> str | None:
+        """The model's `separator.model`, unless its description is damaged."""
         settings = self.description.get("settings")
         return settings.get("model") if isinstance(settings, Mapping) else None
 
@@ -128,7 +129,7 @@ class ModelReference:
         return open_model(self).sources
 
     def architecture(self) -> str | None:
-        """Give its `separator.model`, if that needs no torch, no download and no import."""
+        """Name the model's architecture, if that is known without loading or downloading it."""
         return self.find().architecture
 
     def heard(self) -> str:
@@ -161,7 +162,7 @@ class ModelReference:
         return found
 
     def _find(self) -> OwnModel | UserClass | MsstModel | Bag:
-        """Go through the kinds: a class, a published name, a bag, tacet's file, a checkpoint."""
+        """Resolve the name as a class, a `demucs` model or bag, tacet's file or a checkpoint."""
         if self.is_class:
             _check_trust("The model is", self.name, self.trust_class)
             return UserClass(self.name)

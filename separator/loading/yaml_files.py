@@ -1,4 +1,4 @@
-"""YAML as other trainers write it. Reading it runs no code."""
+"""Read YAML as other trainers write it, without running code."""
 
 import itertools
 import re

@@ -65,6 +65,7 @@ def framewise_metrics(
         from_own, from_all = (scipy.fft.rfft(taps, n_fft) for taps in filters)
 
         def ratios(index: int) -> Doubles:
+            """Compute the ISR, SIR and SAR of one frame, or NaN if a source is silent in it."""
             if not (frame := _sounding_frame(references, estimates, scored, index, sample_rate)):
                 return np.full((3, len(scored)), np.nan)
             reference, estimate = (_energy_spectrum(signal, n_fft) for signal in frame)
@@ -206,7 +207,8 @@ def _correlations(
     n_inputs, span = sum(map(len, axes)), _BLOCKS_AT_ONCE * _HOP
     n_rows = n_inputs + sum(map(len, estimates))
 
-    def cross_spectra(start: int) -> NDArray[np.complex128]:
+    def cross_spectra(start: int) -> Spectra:
+        """Sum the cross-spectra, (bins, x, y), over the blocks of the span at `start`."""
         piece = slice(start, start + span + _FILTER_TAPS)
         x = (np.einsum("ac,ct->at", a, s[:, piece]) for a, s in zip(axes, references, strict=True))
         rows = (row for source in (*x, *(e[:, piece] for e in estimates)) for row in source)

@@ -22,8 +22,8 @@ from separator.metrics.scores import TrackScores, write_scores
 from separator.metrics.scoring import import_museval, score_track
 from separator.metrics.stem_folders import (
     Stems,
+    cut_or_pad,
     find_stem_sets,
-    fit,
     match_stems,
     read_stem,
     source_names,
@@ -134,7 +134,7 @@ def _subset(track: Path) -> str:
 def _score_pair(
     pair: _Pair, metrics: Literal["sdr", "all"], engine: Literal["torch", "museval"], align: bool
 ) -> TrackScores:
-    """Read, match, align and score one track."""
+    """Score one track's estimates, after summing each source's parts and removing any lag."""
     title, given = printable(pair.path.stem), source_names(pair.estimates, are_estimates=True)
     if not (targets := match_stems(source_names(pair.references), given)):
         raise DataError("Its references hold only a mixture.")
@@ -173,11 +173,11 @@ def _checked_rest(pair: _Pair, true: list[str], found: list[str]) -> list[str]:
         return found
     references, rate = _read_references(pair.references, [[name] for name in true])
     read = [_read_estimate(pair.estimates, [name], references, rate) for name in found]
-    whole = references.sum(axis=0)
-    [lag] = find_lags([whole], [reduce(np.add, (fit(a, whole.shape[-1]) for a in read))], rate)
+    whole, n_samples = references.sum(axis=0), references.shape[-1]
+    [lag] = find_lags([whole], [reduce(np.add, (cut_or_pad(a, n_samples) for a in read))], rate)
     estimates = np.empty((len(found), *whole.shape), np.float32)
     for row in estimates:
-        row[:] = fit(_advanced(read.pop(0), lag), whole.shape[-1])
+        row[:] = cut_or_pad(_advanced(read.pop(0), lag), n_samples)
     lost = suspects.intersection(compress(true, _are_absent(references, estimates.sum(axis=0))))
     if lost and "other" in found:
         raise DataError(
@@ -227,7 +227,7 @@ def _read_estimate(stems: Stems, group: Sequence[str], references: Audio, rate: 
             )
         parts.append(audio)
     n_samples = max(audio.shape[-1] for audio in parts)
-    return reduce(np.add, (fit(audio, n_samples) for audio in parts))
+    return reduce(np.add, (cut_or_pad(audio, n_samples) for audio in parts))
 
 
 def _fitted(audio: Audio, n_samples: int, sample_rate: int, path: Path) -> Audio:
@@ -235,7 +235,7 @@ def _fitted(audio: Audio, n_samples: int, sample_rate: int, path: Path) -> Audio
     if abs(excess_s := (audio.shape[-1] - n_samples) / sample_rate) > _UNNOTICED_S:
         change = "long, and is cut" if excess_s > 0 else "short, and is padded with silence"
         log.warning("%s is %.1f s too %s.", printable(path), abs(excess_s), change)
-    return fit(audio, n_samples)
+    return cut_or_pad(audio, n_samples)
 
 
 def _advanced(audio: Audio, n_samples: int) -> Audio:

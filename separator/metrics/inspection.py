@@ -16,7 +16,7 @@ from datasets_catalog.base.files import digest_file, printable
 from datasets_catalog.base.units import Audio, Decibels
 from separator.inference.stem_files import read_origin
 from separator.inference.streams import read_stereo_or_mono, to_stereo_or_mono
-from separator.metrics.stem_folders import Stems, fit, read_stem, source_names
+from separator.metrics.stem_folders import Stems, cut_or_pad, read_stem, source_names
 
 log = logging.getLogger(__name__)
 
@@ -48,10 +48,10 @@ def inspect_stems(folder: Path, stems: Stems) -> list[dict[str, str | Decibels]]
         total_rate = total_rate or rate
         audio = resample(to_stereo_or_mono(audio), rate, total_rate)
         n_samples = max(total.shape[-1], audio.shape[-1])
-        total = fit(total, n_samples) + fit(audio, n_samples)
+        total = cut_or_pad(total, n_samples) + cut_or_pad(audio, n_samples)
     try:
         mixture = resample(*_read_mixture(folder, stems), total_rate)
-        error_db = sum_error_db(*np.broadcast_arrays(fit(total, mixture.shape[-1]), mixture))
+        error_db = sum_error_db(*np.broadcast_arrays(cut_or_pad(total, mixture.shape[-1]), mixture))
     except DataError as error:
         log.warning("%s The sum of its stems is not checked.", printable(str(error)))
         error_db = math.nan

@@ -22,6 +22,7 @@ def ideal_ratio_mask(mixture: Audio, references: Audio) -> Audio:
     window = torch.hann_window(_N_FFT)
 
     def stft(signal: Audio) -> torch.Tensor:
+        """Compute the complex spectrogram of one channel."""
         # Whole hops, or the last samples would rest on the vanishing edge of one window.
         padded = torch.from_numpy(np.pad(np.asarray(signal, np.float32), (0, -n_samples % hop)))
         return padded.stft(_N_FFT, hop, window=window, pad_mode="constant", return_complex=True)

@@ -35,6 +35,7 @@ class TrackScores:
 
     @property
     def sources(self) -> tuple[str, ...]:
+        """The names of the sources that were scored."""
         return tuple(self.frames)
 
     def median(self, metric: str = "SDR") -> dict[str, Decibels]:

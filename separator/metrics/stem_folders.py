@@ -118,7 +118,7 @@ def read_stem(parts: Sequence[Part]) -> tuple[Audio, int]:
     return audio, rate
 
 
-def fit(audio: Audio, n_samples: int) -> Audio:
+def cut_or_pad(audio: Audio, n_samples: int) -> Audio:
     """Cut (channels, samples) to a length, or pad it with silence."""
     missing = n_samples - audio.shape[-1]
     return np.pad(audio, ((0, 0), (0, missing))) if missing > 0 else audio[:, :n_samples]

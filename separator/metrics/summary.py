@@ -1,4 +1,4 @@
-"""From folders of museval's JSON to the table that papers print."""
+"""Summarise folders of museval's JSON as the table that papers print."""
 
 import logging
 import lzma

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from datasets_catalog.audio.volume import Series, level_db, window_power
 from datasets_catalog.base.units import Decibels
+from datasets_catalog.labelled.sources import standard_names
 from datasets_catalog.unlabeled.track import DecodedTrack
 from datasets_catalog.workers.processes import Heartbeat
 from separator.loading.reference import ModelReference, open_model
-from separator.loading.source_names import standard_names
 
 if TYPE_CHECKING:
     from separator.inference.levels import Levels

@@ -13,10 +13,10 @@ from datasets_catalog.base.progress import track
 from datasets_catalog.base.units import SAMPLE_RATE
 from datasets_catalog.labelled.musdb_layout import find_splits
 from datasets_catalog.labelled.songs import Part, Song
+from datasets_catalog.labelled.sources import matching_sources
 from datasets_catalog.labelled.stem_sets import find_stem_songs
 from separator.inference.separator import Separator
 from separator.loading.reference import ModelReference, open_model
-from separator.loading.source_names import matching_sources
 
 log = logging.getLogger(__name__)
 

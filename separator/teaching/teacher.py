@@ -10,9 +10,9 @@ from datasets_catalog.audio.decoding import reblock
 from datasets_catalog.audio.seeking import TemporaryAudio
 from datasets_catalog.audio.volume import Series
 from datasets_catalog.base.units import Audio
+from datasets_catalog.labelled.sources import standard_names
 from datasets_catalog.workers.processes import Heartbeat
 from separator.loading.reference import ModelReference, open_model
-from separator.loading.source_names import standard_names
 from separator.teaching.miner import curves_by_source
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ class LoadedTeacher:
         the channels swapped.
         """
         from separator.inference.levels import PowerMeter
-        from separator.inference.streams import ahead
+        from separator.inference.streams import prefetched
 
         n_again = max(1, round(self.second_view * n_segment))
         lead, meter = (n_segment - n_again) // 2, PowerMeter(mixture)
@@ -106,7 +106,7 @@ class LoadedTeacher:
         first = beating(self.separator.estimates(mixture.blocks(0, len(mixture))))
         second = beating(self.separator.estimates_at(samples, _OTHER_RATE))
         views = zip(reblock(first, n_segment), reblock(second, n_again), strict=False)
-        with ahead(views, _SEGMENTS_AHEAD) as heard:  # so that the model need not wait for this
+        with prefetched(views, _SEGMENTS_AHEAD) as heard:  # so that the model need not wait for this
             for stems, again in heard:
                 part = stems[..., lead : lead + n_again]
                 again = again[:, ::-1, : part.shape[-1]]

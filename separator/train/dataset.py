@@ -18,7 +18,7 @@ from datasets_catalog.catalog.tables import NEEDED_COLUMNS
 from datasets_catalog.held_out.gate import Gate, load_apart, song_cache_of
 from datasets_catalog.labelled.musdb_layout import Splits, find_splits
 from datasets_catalog.labelled.song_cache import SongCache
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from separator.settings import SeparatorSettings
 from separator.train.data.batches import Batches, finished_targets
 from separator.train.data.examples import Stream

@@ -14,7 +14,7 @@ import tacet_demucs
 from datasets_catalog.base.errors import MissingStageError, UsageError
 from datasets_catalog.demo.music import write_demo_music
 from datasets_catalog.ingest.thresholds import Thresholds
-from separator.loading.model_file import load_separator
+from separator.loading.reference import load_separator
 from tacet_training.curves import read_curves
 from tacet_training.loop import TrainingStoppedError
 from tacet_training.model_files import read_description

@@ -14,8 +14,8 @@ from torch.utils._pytree import tree_leaves
 from benchmarks.memory import lstm_at_once
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
-from separator.inference.batches import Batches
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
+from separator.inference.batches import BatchedModel
 from separator.inference.separator import Separator
 from separator.models.settings import ARCHITECTURES, SMALL
 from separator.settings import SeparatorSettings
@@ -107,7 +107,7 @@ def test_each_objective_and_inference_stay_on_the_device(name, material, on_meta
         for update in updates:
             assert learner.backward(update, 0).is_meta
             learner.end_step()
-        estimates = Batches(model, 9000).on_device(torch.zeros(2, 2, 9000, device=META))
+        estimates = BatchedModel(model, 9000).run_once(torch.zeros(2, 2, 9000, device=META))
     assert estimates.is_meta and estimates.shape == (2, 4, 2, 9000)
 
 

@@ -8,7 +8,8 @@ import torch
 from pydantic import ValidationError
 
 from datasets_catalog.base.errors import UsageError
-from separator.loading.model_file import load_separator, save_separator
+from separator.loading.model_file import save_separator
+from separator.loading.reference import load_separator
 from separator.models import wrapped
 from separator.models.base import SeparationModel
 from separator.models.registry import build_model

@@ -3,7 +3,7 @@ import torch
 
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from separator import load_separator
 from separator.models.settings import SMALL
 from separator.settings import SeparatorSettings

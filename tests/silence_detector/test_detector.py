@@ -10,7 +10,7 @@ from datasets_catalog.base.errors import UsageError
 from datasets_catalog.labelled.crops import CropSampler
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from silence_detector.detector import Detector
 from silence_detector.features.mel import mel_bank, moving_mean
 from silence_detector.settings import DetectorSettings, NetworkSettings

@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from datasets_catalog.base.errors import DataError, UsageError
 from datasets_catalog.base.units import Seconds
 from datasets_catalog.labelled.crops import AUDIBLE_DB, AUDIBLE_POWER
-from datasets_catalog.labelled.songs import REST_SOURCES
-from separator.loading.source_names import matching_sources
+from datasets_catalog.labelled.sources import REST_SOURCES, matching_sources
 from separator.settings import SeparatorSettings
 from separator.train.data.examples import Example, SongOfStems, Target, song_level
 

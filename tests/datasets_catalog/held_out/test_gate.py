@@ -6,7 +6,7 @@ from datasets_catalog.base.errors import DataError
 from datasets_catalog.held_out.gate import Gate, load_apart
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 
 
 @pytest.fixture(scope="module")

@@ -16,7 +16,7 @@ from datasets_catalog.labelled.musdb_layout import (
     validation_names,
 )
 from datasets_catalog.labelled.song_cache import SongCache
-from datasets_catalog.labelled.songs import Part, Song, load_sources
+from datasets_catalog.labelled.songs import load_sources
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from tests.stem_files import write_stem_file
 
@@ -81,14 +81,6 @@ def test_the_accompaniment_is_the_sum_of_the_rest(tmp_path):
     songs = find_songs(tmp_path / "set", ("vocals", "accompaniment"))
     [song] = SongCache(tmp_path / "cache").load(songs)
     np.testing.assert_allclose(song.sources(), [stems[3], stems[:3].sum(axis=0)], atol=2e-5)
-
-
-def test_a_part_has_a_gain(tmp_path):
-    stems, cache = write_song(tmp_path / "a"), SongCache(tmp_path / "cache")
-    for gain in (1, -1):
-        parts = Part(tmp_path / "a/drums.wav"), Part(tmp_path / "a/bass.wav", gain=gain)
-        [song] = cache.load([Song("a", {"other": parts})])
-        np.testing.assert_allclose(song.sources()[0], stems[0] + gain * stems[1], atol=2e-5)
 
 
 def test_the_cache_keeps_loud_samples_and_pads_past_the_end(tmp_path):

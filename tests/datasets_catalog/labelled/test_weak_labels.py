@@ -41,6 +41,11 @@ def test_the_same_label_however_it_is_saved(read, tmp_path, text, name, encoding
     assert read(text, name, encoding) == [WeakLabel(tmp_path / "Žář.wav", "vocals", 1.5, 83, False)]
 
 
+@pytest.mark.parametrize("end", ["1,234.5", "1.234,5", "1\u00a0234,5"])
+def test_a_time_with_both_marks_is_not_ambiguous(read, end):
+    assert read(f"Žář.wav;bass;0;{end};no", "a.csv")[0].end_s == 1234.5
+
+
 def test_one_audacity_label_for_several_sources(read):
     labels = read("0\t9\tvocals, no drums and no bass\n9\t12\tdrums", "Žář.txt")
     assert [(label.source, label.present) for label in labels] == [

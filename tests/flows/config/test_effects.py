@@ -18,7 +18,7 @@ from tacet_demucs.flows.plan import stage_statuses
 from datasets_catalog.base.settings_group import merged, value_at
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
-from datasets_catalog.labelled.songs import DEFAULT_SOURCES
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from separator.models.settings import ARCHITECTURES
 from separator.settings import SeparatorSettings
 from separator.train.data.pseudo_stems import PseudoSong

@@ -13,7 +13,7 @@ from tacet_demucs.flows.report.stage import report_stage
 from datasets_catalog.base.files import write_record
 from datasets_catalog.catalog.reader import Catalog
 from datasets_catalog.catalog.tables import RUNS, TRACKS
-from separator.loading.model_file import load_separator
+from separator.loading.reference import load_separator
 from tacet_training.model_files import load_weights, save_weights
 from tests.catalogs import RATE, excerpt_id, write_catalog, write_excerpts, write_frame
 
