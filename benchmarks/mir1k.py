@@ -17,7 +17,7 @@ from tacet_demucs.flows.config.settings_input import parse_assignment
 
 from benchmarks.common import add_scratch_and_settings, print_table
 from benchmarks.seeds import core_minutes, side_by_side, train_run
-from datasets_catalog.base.logs import show_logs
+from datasets_catalog.base.progress import show_logs
 from datasets_catalog.base.units import Audio
 from separator.inference.separator import Separator
 

@@ -32,8 +32,7 @@ from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import CachedSong, SongCache
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from datasets_catalog.labelled.stem_sets import find_stem_songs
-from datasets_catalog.unlabeled.kinds import open_collection
-from datasets_catalog.unlabeled.scan import scan
+from datasets_catalog.unlabeled.scan import open_collection, scan
 from datasets_catalog.workers.placement import Placement
 from datasets_catalog.workers.runner import LocalRunner
 from separator.evaluation import evaluate, model_system

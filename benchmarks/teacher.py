@@ -16,7 +16,7 @@ from tacet_demucs.flows.pipeline import evaluate_flow, label_flow
 
 from benchmarks.common import add_scratch_and_settings, parser, print_table
 from benchmarks.seeds import core_minutes, side_by_side, train_run
-from datasets_catalog.base.logs import show_logs
+from datasets_catalog.base.progress import show_logs
 from separator.metrics.summary import summarize, track_medians
 from tacet_demucs import Catalog, export_snapshot
 

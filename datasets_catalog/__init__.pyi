@@ -1,10 +1,10 @@
 from .base.errors import TacetError
 from .catalog.reader import Catalog
 from .catalog.verification import Finding, verify_catalog
-from .export.excerpts import export_excerpts
+from .export.audio_files import export_excerpts
 from .ingest.miner import Miner, register_miner
 from .unlabeled.collection import Collection, ListedFile
-from .unlabeled.kinds import register_collection
+from .unlabeled.scan import register_collection
 
 __all__ = [
     "Catalog",

@@ -15,7 +15,6 @@ import numpy as np
 import soundfile
 
 from datasets_catalog.audio.container import ByteRange, RangeFile, open_stream
-from datasets_catalog.audio.container import RangeFile as LinkFile  # noqa: F401  TEMP
 from datasets_catalog.audio.decoding import frame_blocks, resample, to_stereo
 from datasets_catalog.base.errors import AudioError
 from datasets_catalog.base.files import temporary_folder

@@ -94,11 +94,7 @@ class Table:
         return dict(itertools.zip_longest(header, cells, fillvalue=""))
 
 
-def read_table(
-    path: Path,
-    columns: Mapping[str, Sequence[str]],
-    exists: object = None,  # TEMP
-) -> list[Row]:
+def read_table(path: Path, columns: Mapping[str, Sequence[str]]) -> list[Row]:
     """Read the rows below the header of a small table, whatever its separator.
 
     `columns` gives each column's other accepted titles. With no header, they come in that order.

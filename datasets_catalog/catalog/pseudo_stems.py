@@ -17,8 +17,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from datasets_catalog.audio.container import ByteRange
-from datasets_catalog.audio.seeking import Seeks, probe_seeks
-from datasets_catalog.audio.temporary import TemporaryAudio
+from datasets_catalog.audio.seeking import Seeks, TemporaryAudio, probe_seeks
 from datasets_catalog.audio.volume import QUIET_DB, level_db
 from datasets_catalog.audio.writing import Encoding, write_audio
 from datasets_catalog.base.errors import FormatError

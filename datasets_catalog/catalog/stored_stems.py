@@ -13,8 +13,7 @@ import numpy as np
 
 from datasets_catalog.audio.container import ByteRange, RangeFile
 from datasets_catalog.audio.decoding import AudioReader, reblock
-from datasets_catalog.audio.seeking import Seeks, probe_seeks, read_stretch
-from datasets_catalog.audio.temporary import TemporaryAudio
+from datasets_catalog.audio.seeking import Seeks, TemporaryAudio, probe_seeks, read_stretch
 from datasets_catalog.base.errors import AudioError, DataError
 from datasets_catalog.base.files import check_format
 from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, Audio

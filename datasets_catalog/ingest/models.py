@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from datasets_catalog.audio.temporary import TemporaryAudio
+from datasets_catalog.audio.seeking import TemporaryAudio
 from datasets_catalog.audio.volume import Series
 from datasets_catalog.base.errors import UsageError
 from datasets_catalog.base.registry import Registry

@@ -1,1 +1,0 @@
-from datasets_catalog.audio.container import ByteRange as Link  # noqa: F401, I001  TEMP

@@ -1,1 +1,0 @@
-from datasets_catalog.audio.seeking import TemporaryAudio as TemporaryAudio  # noqa: F401, I001  TEMP
