@@ -62,7 +62,7 @@ def stage_command(body: Callable[..., None]) -> Callable[..., None]:
             raise UsageError("--name goes with `tacet train`; `evaluate` compares every run.")
         request, name = options.request(), options.name
         if options.dry_run:
-            from ..dry_run import dry_run
+            from ..doctor.dry_run import dry_run
 
             with Project.start(request, dry_run=True) as project:
                 return print(dry_run(project, command_name, name))

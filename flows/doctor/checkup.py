@@ -16,12 +16,13 @@ from datasets_catalog.workers.runner import available_cores
 from tacet_training.cards import cards_in_use
 from tacet_training.devices import choose_device, require_gpu, why_no_gpu
 from tacet_training.optimization import total_steps
+from tacet_training.settings import checkpoint_bytes
 from tacet_training.trial import try_training
 
 from ..config.project import Project
 from ..models.speed import OWN_S, miner_seconds, teacher_seconds
 from ..plan import planned_stages
-from ..report.needs import disk_bytes, due_work
+from .estimates import disk_bytes, due_work
 from .samples import Samples
 
 _MOST_PRECISION_ERROR = 0.1
@@ -53,7 +54,7 @@ class Checkup:
         self._project, self._samples = project, Samples(project, scratch)
         self._settings, self._compute = project.settings, project.settings.compute
         self._devices: list[str] = []
-        self._n_parameters: dict[str, int] = {}
+        self._checkpoint_bytes: dict[str, int] = {}
         self.stage_s: dict[str, Seconds] = {}
         """How long each stage would take from its start, as far as that has been timed."""
 
@@ -76,7 +77,7 @@ class Checkup:
         """Give the main packages' versions, and name any extra that the settings need and lack."""
         yield Check("ok", "packages", ", ".join(f"{name} {version(name)}" for name in _PACKAGES))
         extras = {
-            ("prefect_dask", "cluster"): self._compute.cluster,
+            ("distributed", "cluster"): self._compute.cluster,
             ("museval", "museval"): self._settings.evaluation.engine == "museval",
             ("s3fs", "s3"): any(
                 at.startswith("s3") for at in self._settings.data.unlabeled.values()
@@ -116,7 +117,11 @@ class Checkup:
         n_ranks, slowest_s = self._compute.n_ranks, 0.0
         for device in self._devices:
             model, objective, settings = self._samples.training(stage)
-            self._n_parameters[stage] = sum(p.numel() for p in model.parameters())
+            size, n_optimizers = (
+                sum(p.numel() for p in model.parameters()),
+                len(objective.optimizers),
+            )
+            self._checkpoint_bytes[stage] = checkpoint_bytes(settings, size, n_optimizers)
             n_crops = round(objective.n_crops * self._samples.n_songs_over_sample)
             own = settings.model_copy(update={"batch_size": -(-settings.batch_size // n_ranks)})
             compute = self._compute.model_copy(update={"device": device, "devices": "auto"})
@@ -153,8 +158,8 @@ class Checkup:
 
     def _disk(self, stages: set[str]) -> Iterator[Check]:
         """Compare what these stages would write with the free space."""
-        project, n_parameters = self._project, sum(self._n_parameters.values())
-        needed = sum(disk_bytes(project, due_work(project, stages), n_parameters).values())
+        project, checkpoints = self._project, sum(self._checkpoint_bytes.values())
+        needed = sum(disk_bytes(project, due_work(project, stages), checkpoints).values())
         free = free_bytes(project.workspace.root)
         text = f"about {size_text(needed)} needed, and {size_text(free)} free"
         yield Check("ok" if needed <= free else "failed", "disk", text)

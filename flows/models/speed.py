@@ -1,14 +1,13 @@
 """How fast a job's models are, by a sample of noise in this process."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import closing
 
 import numpy as np
 
 from datasets_catalog.base.units import CHANNELS, Seconds, to_samples
-from datasets_catalog.ingest.miner import LoadedMiner, Miner, curves_of
-from datasets_catalog.ingest.plan import Labelling
+from datasets_catalog.ingest.miner import LoadedMiner, curves_of
 from datasets_catalog.ingest.teacher import LoadedTeacher
 from datasets_catalog.unlabeled.track import DecodedTrack
 
@@ -16,15 +15,6 @@ _SHORT_S, _LONG_S = 12.0, 120.0
 _QUICK_S = 2.0
 OWN_S = {False: 0.003, True: 0.025}
 """For decoding and storing a second of music on one core, without stems and with them."""
-
-
-def sampled_speed(miners: Mapping[str, Miner], labelling: Labelling | None, device: str) -> float:
-    """Measure the seconds of music that one worker does in a second. A model is timed once."""
-    teacher_id = labelling and labelling.teacher_id
-    each_s = sum(miner_seconds(m.load(device)) for key, m in miners.items() if key != teacher_id)
-    if labelling:
-        each_s += teacher_seconds(labelling.teacher.load(device))
-    return 1 / max(each_s, OWN_S[bool(labelling)])
 
 
 def miner_seconds(miner: LoadedMiner) -> Seconds:

@@ -1,95 +1,33 @@
-"""Where a job's files are processed: in worker processes on this machine, or on a Dask cluster."""
+"""Where a job's files are processed: in worker processes on this machine, or on a Dask cluster.
 
-import logging
-import operator
-import os
-from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import CancelledError
-from contextlib import contextmanager
-from functools import partial
+A file is no Prefect task. Tasks inherit their flow's tags, so under a tag's concurrency limit the
+files would wait for ever for the slot that their job holds.
+"""
+
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
 
-from datasets_catalog.base.errors import TacetError, UsageError
-from datasets_catalog.workers.runner import LocalRunner, Runner, available_cores
+from datasets_catalog.workers.cluster import open_cluster
+from datasets_catalog.workers.pool import LocalRunner, Runner, available_cores
+from tacet_training.cards import cards_in_use, workers_per_card
 from tacet_training.settings import ComputeSettings
 
-log = logging.getLogger(__name__)
-
-_WORKERS_ON_A_GPU = 4
 _DEVICES = Path("/dev")  # `dxg` there is the GPU of Linux under Windows
-_CONNECT_S, _FIRST_WORKER_S = 10, 120
-_LOCAL = "give --cluster '' to extract on this machine"
+_WORKERS_ON_APPLE_GPU = 4
 
 
-@contextmanager
-def open_runner(compute: ComputeSettings) -> Iterator[Runner]:
-    """Yield the runner that the settings choose, and close it afterwards."""
-    if not compute.cluster:
-        with LocalRunner(_local_workers(compute)) as runner:
-            yield runner
-        return
-    try:
-        import distributed
-    except ImportError:
-        raise UsageError(f"--cluster needs Dask: `pip install distributed`, or {_LOCAL}.") from None
-    if not log.isEnabledFor(logging.DEBUG):  # its failures are told here, in a sentence
-        for name in ("distributed.client", "distributed.batched"):
-            logging.getLogger(name).setLevel(logging.CRITICAL)
-    try:
-        client = distributed.Client(compute.cluster, timeout=_CONNECT_S, set_as_default=False)
-    except (OSError, ValueError, TypeError, distributed.comm.core.FatalCommClosedError) as error:
-        raise TacetError(
-            f"Cannot reach the Dask scheduler at {compute.cluster}: start it, correct the "
-            f"address, or {_LOCAL}."
-        ) from error
-    with client:
-        yield DaskRunner(client, compute.cluster)
+def open_runner(compute: ComputeSettings) -> AbstractContextManager[Runner]:
+    """Give the runner that the settings choose, for use in a `with` block."""
+    if compute.cluster:
+        return open_cluster(compute.cluster)
+    return LocalRunner(compute.workers or _default_workers(compute))
 
 
-class DaskRunner:
-    """Runs a job's tasks on a Dask cluster, which gives a dead worker's tasks to the others."""
-
-    def __init__(self, client: Any, address: str) -> None:
-        self._client, self._address = client, address
-
-    def map(
-        self, task: Callable[..., Any], plan: Any, items: Sequence[Any]
-    ) -> Generator[Any, None, None]:
-        """Yield `task(plan, item)` for each item, in the order of finishing."""
-        import distributed
-
-        client = self._client
-        try:
-            if not client.nthreads():
-                log.info("Waiting for a Dask worker to join %s.", self._address)
-                client.wait_for_workers(1, _FIRST_WORKER_S)
-        except TimeoutError:
-            raise TacetError(f"Dask has no worker: run `dask worker {self._address}`.") from None
-        # In a partial, the plan and the item are opaque to Dask, which would take them apart.
-        calls = [partial(task, plan, item) for item in items]
-        futures = client.map(operator.call, calls, key="tacet", pure=False, retries=2)
-        try:
-            for future in distributed.as_completed(futures, loop=client.loop):
-                yield future.result()
-        except (distributed.KilledWorker, CancelledError) as error:
-            raise TacetError(
-                f"The Dask cluster at {self._address} lost its scheduler, or one worker after "
-                "another: see its logs, and run the command again. No work is lost."
-            ) from error
-
-
-def _local_workers(compute: ComputeSettings) -> int:
-    """Choose the number of workers: one for each core, but only a few for each GPU."""
-    cores, n_cards = available_cores(), _cards_to_use(compute)
-    return compute.workers or (max(n_cards, min(cores, n_cards * _WORKERS_ON_A_GPU)) or cores)
-
-
-def _cards_to_use(compute: ComputeSettings) -> int:
-    """Count the GPUs by the driver's files, as asking torch would cost seconds and memory."""
-    if compute.device not in ("auto", "cuda"):
-        return int(compute.device != "cpu")
-    found = len(list(_DEVICES.glob("nvidia[0-9]*"))) or int((_DEVICES / "dxg").exists())
-    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
-        found = min(found, 0 if visible in ("", "-1") else visible.count(",") + 1)
-    return (len(compute.cards) or found) if found else int(compute.device == "cuda")
+def _default_workers(compute: ComputeSettings) -> int:
+    """Count one worker for each core, or as many as the GPUs' free memory holds if that is less."""
+    cores = available_cores()
+    # Asking torch costs seconds, so the driver's files are looked at first.
+    has_driver = any(_DEVICES.glob("nvidia[0-9]*")) or (_DEVICES / "dxg").exists()
+    if has_driver and (n_cards := len(cards_in_use(compute))):
+        return max(n_cards, min(cores, n_cards * workers_per_card(compute)))
+    return min(cores, _WORKERS_ON_APPLE_GPU) if compute.device == "mps" else cores

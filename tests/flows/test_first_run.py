@@ -8,7 +8,7 @@ import pytest
 
 from datasets_catalog.base.errors import WorkspaceBusyError
 from datasets_catalog.base.workspace import Workspace
-from tacet_demucs import configure, extract_flow
+from tacet_demucs import configure, extract_flow, scheduled_flow
 from tests.command_line import TINY, tacet
 from tests.extraction.support import started
 
@@ -58,4 +58,5 @@ def test_a_flow_that_is_refused_as_busy_stores_nothing(music, tmp_path):
     with Workspace(tmp_path).writing(), ThreadPoolExecutor() as other:
         refused = other.submit(extract_flow, tmp_path, unlabeled=[music / "unlabeled"])
         assert isinstance(refused.exception(), WorkspaceBusyError)
+        assert other.submit(scheduled_flow, str(tmp_path)).result().is_cancelled()
     assert (tmp_path / "tacet.toml").read_bytes() == settings

@@ -68,7 +68,7 @@ def test_a_dry_run_plans_and_warns_and_prune_says_how_much(ws, tacet, monkeypatc
     plan = tacet("label", ws, "--dry-run")
     assert "1 of 1 files are due" in plan and "by a timed sample" in plan and "Warning" not in plan
     with monkeypatch.context() as patch:
-        patch.setattr("tacet_demucs.flows.report.needs.free_bytes", lambda path: 1000)
+        patch.setattr("tacet_demucs.flows.doctor.estimates.free_bytes", lambda path: 1000)
         assert "is too small" in tacet("label", ws, "--dry-run")
     tacet("label", ws)
     assert tacet("prune", ws) == "There is nothing to prune.\n"

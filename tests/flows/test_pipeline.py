@@ -1,13 +1,12 @@
 import json
 import logging
+import re
 import shutil
 
 import pandas as pd
 import pytest
 import torch
-from tacet_demucs.flows.config.configuration import open_workspace
 from tacet_demucs.flows.config.project import Project
-from tacet_demucs.flows.config.remembering import load_settings
 from tacet_demucs.flows.experiments.comparison import comparisons
 
 import tacet_demucs
@@ -18,13 +17,24 @@ from separator.loading.reference import load_separator
 from tacet_training.curves import read_curves
 from tacet_training.loop import TrainingStoppedError
 from tacet_training.model_files import read_description
-from tests.command_line import TINY, tacet
+from tests import command_line
 from tests.statuses import statuses_of
+
+pytestmark = pytest.mark.usefixtures("shared_worker")
 
 
 @pytest.fixture
 def workspace(finished, tmp_path):
     return shutil.copytree(finished, tmp_path / "moved")
+
+
+@pytest.fixture
+def timed(monkeypatch):
+    """The miners that a dry run would time."""
+    miners = []
+    target = "tacet_demucs.flows.doctor.estimates.miner_seconds"
+    monkeypatch.setattr(target, lambda miner: miners.append(miner) or 1)
+    return miners
 
 
 def stamps(folder):
@@ -41,7 +51,7 @@ def provenance(workspace, run):
 
 
 def tiny_overrides():
-    return dict(option.removeprefix("--set=").split("=") for option in TINY[1:])
+    return dict(option.removeprefix("--set=").split("=") for option in command_line.TINY[1:])
 
 
 def test_a_run_leaves_the_documented_workspace(finished):
@@ -64,22 +74,20 @@ def test_only_remix_takes_the_remix_step_and_both_start_alike(finished):
     assert baseline["loss/supervised"][-1] != remix["loss/supervised"][-1]
 
 
-def test_a_moved_workspace_does_no_work(workspace):
+def test_a_moved_workspace_does_no_work(workspace, tacet, caplog):
     before = stamps(workspace)
-    result = tacet("run", workspace)
-    assert result.returncode == 0, result.stderr
-    assert "running" not in result.stderr
+    with caplog.at_level(logging.INFO):
+        tacet("run", workspace)
+    assert "report: up to date" in caplog.text and "running" not in caplog.text
     assert stamps(workspace) == before
 
 
-def test_status_names_what_changed_and_what_follows(workspace):
+def test_status_names_what_changed_and_what_follows(workspace, tacet):
     assert {each.state for each in states(workspace).values()} == {"done"}
     tacet_demucs.configure(workspace, overrides={"compute.loader_threads": 2})
     assert {each.state for each in states(workspace).values()} == {"done"}
     tacet_demucs.configure(workspace, overrides={"calibration.precision": 0.9})
-    found = {
-        each["stage"]: each for each in json.loads(tacet("status", workspace, "--json").stdout)
-    }
+    found = {each["stage"]: each for each in json.loads(tacet("status", workspace, "--json"))}
     assert found["calibrate"]["reason"] == "calibration.precision changed"
     assert [name for name, each in found.items() if each["state"] == "done"] == [
         "train-detector",
@@ -87,13 +95,27 @@ def test_status_names_what_changed_and_what_follows(workspace):
     ]
 
 
-def test_a_dry_run_counts_the_papers_parameters_and_writes_nothing(music, tmp_path):
+def test_a_dry_run_counts_the_papers_parameters_and_writes_nothing(music, tmp_path, tacet, timed):
     inputs = ("--musdb", music / "musdb", "--unlabeled", music / "unlabeled")
-    result = tacet("run", tmp_path / "ws", "--preset", "paper", "--dry-run", *inputs)
-    assert result.returncode == 0, result.stderr
-    assert "152,610,488" in result.stdout and "55,296,914" in result.stdout
-    assert result.stdout.count("would run") == 7 and "Disk needed" in result.stdout
-    assert not (tmp_path / "ws").exists()
+    plan = tacet("run", tmp_path / "ws", "--preset", "paper", "--dry-run", *inputs)
+    assert "152,610,488" in plan and "55,296,914" in plan
+    assert plan.count("would run") == 7 and "Disk needed" in plan
+    assert len(timed) == 1 and not (tmp_path / "ws").exists()
+
+
+def test_a_dry_run_times_the_model_that_will_run(workspace, tacet, timed):
+    wider = ("--dry-run", "--set=detector.width=8", "--set=miner.kind=detector")
+    plan = tacet("run", workspace, *wider)
+    assert "3 of 3 files are due" in plan and "by a timed sample" in plan
+    (miner,) = timed
+    assert miner.detector.settings.width == 8
+
+
+def test_a_dry_run_gives_the_size_of_a_checkpoint(workspace, tacet):
+    (kept,) = workspace.glob("separators/remix/checkpoints/*.pt")
+    plan = tacet("train", workspace, "--dry-run", "--name=remix", "--set=separator.seed=5")
+    size, unit = re.search(r"Each: train/remix ([\d.]+) (.)B", plan).groups()
+    assert float(size) * {"k": 1e3, "M": 1e6}[unit] == pytest.approx(kept.stat().st_size, rel=0.25)
 
 
 @pytest.mark.parametrize(
@@ -120,7 +142,7 @@ def test_mistakes_get_one_sentence_and_a_status(music, tmp_path):
         (("--musdb", music / "unlabeled"), 1, "SONG.stem.mp4"),
         ((), 1, "is not a workspace"),
     ]:
-        result = tacet("run", tmp_path / "ws", "--preset", "demo", *arguments)
+        result = command_line.tacet("run", tmp_path / "ws", "--preset", "demo", *arguments)
         assert (result.returncode, result.stdout) == (status, "")
         assert words in result.stderr and len(result.stderr.splitlines()) == 1
         assert not (tmp_path / "ws").exists()
@@ -160,16 +182,15 @@ def test_weak_labels_calibrate_only_the_sources_that_they_mention(workspace, mus
     assert found[row.source].precision.value >= 0.8
 
 
-def test_a_named_run_fine_tunes_on_filtered_excerpts_beside_the_others(workspace, tmp_path):
+def test_a_named_run_fine_tunes_on_filtered_excerpts_beside_the_others(workspace, tmp_path, tacet):
     excerpts = pd.read_parquet(workspace / "catalog" / "excerpts")
     source = excerpts["source"].iloc[0]
     excerpts[excerpts["source"] == source].head(3).to_parquet(tmp_path / "chosen.parquet")
-    result = tacet(
+    tacet(
         *("train", workspace, "--name", "tuned", "--init", workspace / "separators" / "baseline"),
         *("--excerpts", tmp_path / "chosen.parquet", "--set", "separator.remix.teacher=init"),
         *("--set", "separator.learning_rate=1e-7", "--set", "separator.add_stem_set=true"),
     )
-    assert result.returncode == 0, result.stderr
     record = provenance(workspace, "tuned")
     assert record["snapshot"]["excerpts"] == {source: 3}
     assert len(record["songs"]) == len(provenance(workspace, "baseline")["songs"]) + 2
@@ -213,6 +234,7 @@ def test_an_unfinished_run_keeps_its_snapshot_when_the_catalog_changes(workspace
     assert provenance(workspace, "slow")["snapshot"] == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sources", [("vocals", "accompaniment"), ("drums", "bass", "other", "vocals", "guitar")]
 )
@@ -233,4 +255,4 @@ def test_the_whole_pipeline_with_other_sources(music, tmp_path, sources):
     assert load_separator(workspace / "separators" / "remix").sources == sources
     assert set(results["evaluate"]["remix"]) == {*sources, "all_mean", "all_median"}
     assert set(results["extract"]["mined"]) <= set(sources) - {"other", "accompaniment"}
-    assert load_settings(open_workspace(workspace)).data.sources == sources
+    assert Project.open(workspace).settings.data.sources == sources

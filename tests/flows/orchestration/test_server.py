@@ -136,6 +136,10 @@ def delivery(music, tmp_path):
     return tmp_path / "delivery"
 
 
+def jobs(workspace):
+    return pd.read_parquet(workspace / "catalog" / "jobs")
+
+
 def file_statuses(workspace):
     tracks = pd.read_parquet(workspace / "catalog" / "tracks")
     return {row.path.rpartition("/")[2]: row.status for row in tracks.itertuples()}
@@ -185,6 +189,7 @@ def test_a_flow_under_a_tag_limit_gives_its_state_and_lists_the_failed_files(
     (row,) = json.loads(server.artifacts(run["id"])["tacet-extraction-failed-files"])
     assert row["path"].endswith("broken.mp3") and row["error"]
     assert server.tasks(run["id"])["extract"]["run_count"] == 1
+    assert "--max-failed" in jobs(workspace)["error"].iloc[-2]
 
 
 def test_the_example_flow_fetches_music_and_calls_our_tasks(server, workspace, delivery, tmp_path):
@@ -234,6 +239,22 @@ def test_a_schedule_outlives_the_one_it_replaces_and_sends_training_to_a_pool(
     assert server.ending(retraining["id"]) == "COMPLETED", result.stderr
     assert "extract" not in server.graph(retraining["id"], "report")
     assert hours_mined_since_training(Project.open(workspace)) == 0
+
+
+def test_a_run_that_is_cancelled_from_the_page_leaves_its_row_in_jobs(
+    server, workspace, delivery, finished
+):
+    options = (*NEVER, "--name", "cancelled")
+    (delivery / "new.flac").rename(delivery / "hangs.flac")
+    env = server.env | {"PREFECT_RUNNER_POLL_FREQUENCY": "1"}
+    with started("-m", "tacet_demucs", "schedule", workspace, *options, env=env):
+        deployment = wait_for(lambda: server.deployments("cancelled").get("scheduled_flow"))
+        run = server.start_run(deployment, unlabeled=[str(delivery)])
+        wait_for(lambda: any("extract: running" in line for line in server.log(run)))
+        server.post(f"flow_runs/{run}/set_state", state={"type": "CANCELLING"})
+        assert server.ending(run) == "CANCELLED"
+        wait_for(lambda: "It was cancelled." in list(jobs(workspace)["error"]), 30)
+    assert_one_sentence(tacet("schedule", finished, *options, **server.env), "another --name", 2)
 
 
 def test_the_example_deploys_and_a_worker_recovers_from_a_kill(

@@ -57,7 +57,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_catalog(
 
 def test_an_unreachable_scheduler_and_a_missing_extra(monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(runners, "_CONNECT_S", 0.5)
+    monkeypatch.setattr("datasets_catalog.workers.cluster._CONNECT_S", 0.5)
     with dead_port() as port:
         compute = ComputeSettings(cluster=f"tcp://127.0.0.1:{port}")
         with pytest.raises(TacetError, match="Cannot reach"), runners.open_runner(compute):
@@ -68,21 +68,25 @@ def test_an_unreachable_scheduler_and_a_missing_extra(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("settings", "cards", "workers"),
+    ("settings", "free_gb", "workers"),
     [
-        ({}, 0, 16),
-        ({}, 1, 4),
-        ({}, 3, 12),
-        ({"devices": "0,2"}, 3, 8),
-        ({"device": "cpu"}, 1, 16),
-        ({"workers": 9}, 1, 9),
+        ({}, [], 16),
+        ({}, [30], 4),
+        ({}, [8], 1),
+        ({}, [30, 16, 30], 6),
+        ({"devices": "0,2"}, [30, 1, 30], 8),
+        ({"device": "cpu"}, [30], 16),
+        ({"workers": 9}, [30], 9),
     ],
 )
-def test_local_workers(monkeypatch, tmp_path, settings, cards, workers):
-    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+def test_local_workers_are_sized_by_the_free_memory(
+    monkeypatch, tmp_path, settings, free_gb, workers
+):
     monkeypatch.setattr(runners, "available_cores", lambda: 16)
     monkeypatch.setattr(runners, "_DEVICES", tmp_path)
-    for name in ("nvidiactl", *(f"nvidia{card}" for card in range(cards))):
+    monkeypatch.setattr("tacet_training.cards.count_cards", lambda: len(free_gb))
+    monkeypatch.setattr("torch.cuda.mem_get_info", lambda card: (free_gb[card] * 1e9, 80e9))
+    for name in ("nvidiactl", *(f"nvidia{card}" for card in range(len(free_gb)))):
         (tmp_path / name).touch()
     with runners.open_runner(ComputeSettings(**settings)) as runner:
         assert runner.workers == workers

@@ -1,10 +1,11 @@
-"""What a command would need, and what it would drop, for its dry run."""
+"""Estimates of the time and the disk that a command would need, and of the rows it would drop."""
 
 from collections import Counter
 from collections.abc import Iterator, Set
 from contextlib import nullcontext, suppress
 from datetime import timedelta
 from functools import cached_property
+from typing import Any
 
 from datasets_catalog.audio.decoding import estimated_duration_s
 from datasets_catalog.base.errors import MissingStageError
@@ -14,36 +15,43 @@ from datasets_catalog.catalog.jobs import read_jobs
 from datasets_catalog.catalog.tables import part_paths, read_file
 from datasets_catalog.catalog.tracks import MISSING, OK, read_tracks
 from datasets_catalog.export.audio_files import BYTES_PER_S, export_bytes
-from datasets_catalog.ingest.disk import stem_bytes
-from datasets_catalog.ingest.miner import Miner
+from datasets_catalog.ingest.due import Inventory, stem_bytes
+from datasets_catalog.ingest.models import Miner
 from datasets_catalog.ingest.plan import CURVES, STEMS, Labelling, Plan
-from datasets_catalog.ingest.survey import Survey
 from datasets_catalog.ingest.thresholds import joint_identity
 from datasets_catalog.unlabeled.scan import FoundFile
 from separator.teaching.settings import SELF
+from tacet_training.devices import choose_device
 
 from ..config.project import Project
 from ..models.miners import chosen_miners
-from ..models.speed import sampled_speed
+from ..models.speed import OWN_S, miner_seconds, teacher_seconds
 from ..models.teachers import teacher_model
+from ..plan import stages_read_by
 from ..stages.job import job_plan, labelling_beside, labelling_of
+from .samples import Samples
 
 _CACHED_BYTES_PER_S = 2 * (CHANNELS * SAMPLE_RATE + ANALYSIS_RATE)  # of one source
 _MINED_SHARE = 1 / 3  # the paper's: 1.5 of 4.5 days
-_BYTES_PER_PARAMETER = 4 * (1 + 2 * 7)  # the model, and two checkpoints with both Adams' moments
+_CHECKPOINTS_AT_ONCE = 3  # two are kept while the next is written, which leaves room for the model
 _STEPS = {"extract": CURVES, "label": STEMS}
 _LEAST_TIMED_HOURS = 0.05
 
 
 class DueWork:
-    """What `extract` or `label` has left to do."""
+    """The files that `extract` or `label` has left to do, and what they would cost.
 
-    def __init__(self, project: Project, command: str) -> None:
-        self._project, self.command = project, command
+    If its model `is_retrained` first, every file is due, and the model on disk says nothing.
+    """
+
+    def __init__(self, project: Project, command: str, is_retrained: bool = False) -> None:
+        self._project, self.command, self._is_retrained = project, command, is_retrained
         self.files: list[FoundFile] = list(project.files.values())
         self.labelling: Labelling | None = None
         self._miners: dict[str, Miner] = {}
         self._plan: Plan | None = None
+        if is_retrained:
+            return
         with suppress(MissingStageError):  # the models may be untrained, or only uncalibrated
             if command == "label":
                 self.labelling = labelling_of(project)
@@ -52,72 +60,96 @@ class DueWork:
                 self.labelling = labelling_beside(project, self._miners)
             self._plan = job_plan(project, bool(self._miners), self.labelling)
         if self._plan:
-            self.files = [work.file for work in Survey(self._plan, project.files).due()]
+            self.files = [work.file for work in Inventory(self._plan, project.files).due()]
 
     @cached_property
     def duration_s(self) -> Seconds:
+        """The length of the music in the files that are due, estimated from a sample of them."""
         return estimated_duration_s(self.files, FoundFile.local_copy)
 
     @cached_property
     def n_stems(self) -> int:
+        """The number of sources into which the teacher separates a track."""
         if self._project.settings.teacher.model == SELF:
             return len(self._project.settings.data.sources)
         stored = self._plan and self._plan.stems.sources()
         return len(stored or teacher_model(self._project).sources())
 
     def mined_bytes(self) -> float:
+        """Estimate the size of the mined audio that the job would add."""
         is_mining = self.command == "extract"
         return self.duration_s * _MINED_SHARE * BYTES_PER_S["flac"] if is_mining else 0
 
     def stem_bytes(self) -> float:
-        """`extract` keeps stems too, where the teacher is a miner."""
+        """Estimate the size of the pseudo-stems. `extract` keeps them if the teacher is a miner."""
         if self.command != "label" and not self.labelling:
             return 0
         settings, size = self._project.settings.teacher, sum(f.size_bytes for f in self.files)
         return stem_bytes(size, self.duration_s, self.n_stems, settings)
 
-    def __str__(self) -> str:
-        return (
+    def describe(self) -> str:
+        """Say how many files and hours of music are due, and how long the job would take."""
+        text = (
             f"{self.command}: {len(self.files):,} of {len(self._project.files):,} files are due, "
-            f"about {self.duration_s / 3600:,.1f} hours of music.{self._time()}"
+            f"about {self.duration_s / 3600:,.1f} hours of music."
         )
+        if not (self.files and (self._is_retrained or self._miners or self.labelling)):
+            return text
+        if jobs := self._jobs_of_the_same_model():
+            speed = 3600 * sum(j["hours"] for j in jobs) / sum(j["seconds"] for j in jobs)
+            basis = f"at the pace of {len(jobs)} earlier job(s)"
+        else:
+            speed, basis = self._sampled_speed(), "for one worker, by a timed sample"
+        taken = timedelta(seconds=round(self.duration_s / speed))
+        return f"{text} That takes about {taken}, {basis}."
 
-    def _time(self) -> str:
-        if not self.files:
-            return ""
+    def _jobs_of_the_same_model(self) -> list[dict[str, Any]]:
+        """List the earlier jobs in which this job's model did enough work to show its pace."""
         if self._miners:
             column, wanted = "miner_id", joint_identity(list(self._miners))
         elif self.labelling:
             column, wanted = "teacher_id", self.labelling.teacher_id
         else:
-            return " Its model is not trained yet: `tacet doctor` estimates the time."
-        jobs = [
+            return []
+        return [
             job
             for job in read_jobs(self._project.workspace)
             if job[column] == wanted and _STEPS[self.command] in (job["steps"] or "")
             if job["hours"] >= _LEAST_TIMED_HOURS
         ]
-        if jobs:
-            speed = 3600 * sum(j["hours"] for j in jobs) / sum(j["seconds"] for j in jobs)
-            basis = f"at the pace of {len(jobs)} earlier job(s)"
+
+    def _sampled_speed(self) -> float:
+        """Measure on noise the seconds of music that one worker would do in a second.
+
+        A model that will be trained first is built untrained, from the present settings.
+        """
+        device = str(choose_device(self._project.settings.compute.device))
+        teacher = self.labelling and self.labelling.teacher_id
+        if self._is_retrained:
+            samples = Samples(self._project, self._project.workspace.cache)
+            miners = samples.miners(device) if self.command == "extract" else iter(())
+            teachers = [samples.teacher(device)] if self.command == "label" else []
         else:
-            device = self._project.settings.compute.device
-            speed = sampled_speed(self._miners, self.labelling, device)
-            basis = "for one worker, by a timed sample"
-        return f" That takes about {timedelta(seconds=round(self.duration_s / speed))}, {basis}."
+            miners = (miner.load(device) for key, miner in self._miners.items() if key != teacher)
+            teachers = [self.labelling.teacher.load(device)] if self.labelling else []
+        each_s = sum(map(miner_seconds, miners)) + sum(map(teacher_seconds, teachers))
+        return 1 / max(each_s, OWN_S[bool(teachers)])
 
 
-def due_work(project: Project, nodes: Set[str]) -> list[DueWork]:
-    commands = [c for c in _STEPS if c in nodes and project.collections]
-    return [DueWork(project, c) for c in commands if c != "label" or project.settings.teacher.model]
+def due_work(project: Project, stages: Set[str], trained: Set[str] = frozenset()) -> list[DueWork]:
+    """List the jobs among these stages, given the stages that would be `trained` before them."""
+    reads = {"extract": stages_read_by(project, "calibrate")}
+    if project.settings.teacher.model:
+        reads["label"] = stages_read_by(project, "label")
+    commands = [command for command in reads if command in stages and project.collections]
+    return [DueWork(project, each, not trained.isdisjoint(reads[each])) for each in commands]
 
 
-def needs_text(project: Project, nodes: Set[str], n_parameters: int) -> str:
-    """For the nodes with these names, whose models have `n_parameters` together."""
-    jobs = due_work(project, nodes)
-    needs, free = disk_bytes(project, jobs, n_parameters), free_bytes(project.workspace.root)
+def estimates_text(project: Project, jobs: list[DueWork], checkpoints_bytes: int) -> str:
+    """Say what the jobs would take and drop, and what they and the trainings need of the disk."""
+    needs, free = disk_bytes(project, jobs, checkpoints_bytes), free_bytes(project.workspace.root)
     parts = ", ".join(f"{what} {size_text(size)}" for what, size in needs.items() if size)
-    lines = [*map(str, jobs), *_dropped(project, jobs)]
+    lines = [*(job.describe() for job in jobs), *_rows_that_would_leave(project, jobs)]
     lines.append(
         f"Disk needed: about {size_text(total := sum(needs.values()))}{f' ({parts})' * bool(parts)}"
         f", with {size_text(free)} free."
@@ -139,7 +171,8 @@ def needs_text(project: Project, nodes: Set[str], n_parameters: int) -> str:
     return "\n".join(lines)
 
 
-def disk_bytes(project: Project, jobs: list[DueWork], n_parameters: int) -> dict[str, float]:
+def disk_bytes(project: Project, jobs: list[DueWork], checkpoints_bytes: int) -> dict[str, float]:
+    """Estimate what would be written, by kind. `checkpoints_bytes` counts one for each training."""
     songs = list(project.stem_songs)
     if project.settings.data.musdb:
         songs += project.splits.train + project.splits.valid + project.splits.test
@@ -152,11 +185,12 @@ def disk_bytes(project: Project, jobs: list[DueWork], n_parameters: int) -> dict
         "decoded songs": max(0, decoded),
         "mined audio": sum(job.mined_bytes() for job in jobs),
         "pseudo-stems": min(limit, max((job.stem_bytes() for job in jobs), default=0)),
-        "models and checkpoints": n_parameters * _BYTES_PER_PARAMETER,
+        "models and checkpoints": checkpoints_bytes * _CHECKPOINTS_AT_ONCE,
     }
 
 
-def _dropped(project: Project, jobs: list[DueWork]) -> Iterator[str]:
+def _rows_that_would_leave(project: Project, jobs: list[DueWork]) -> Iterator[str]:
+    """Yield sentences on the rows that the jobs would drop, of lost files or another teacher."""
     if not jobs:
         return
     files, catalog = project.files, project.workspace.catalog

@@ -1,55 +1,61 @@
-"""What a command would do, and what it would need."""
+"""The text of `--dry-run`: what a command would run, with which models, and at what cost."""
 
 from collections.abc import Iterator
 
 import torch
 
+from datasets_catalog.base.files import size_text
 from separator.loading.reference import open_model
 from separator.models.registry import build_model
 from separator.teaching.settings import SELF, SEPARATOR
 from silence_detector.detector import Detector
+from tacet_training.settings import checkpoint_bytes
 
-from .config.miners import detector_mines, miner_choices
-from .config.names import BASELINE
-from .config.project import Project
-from .experiments.runs import FROM_BASELINE, Run, planned_run
-from .models.provenance import published_warnings
-from .plan import pipeline_runs, planned_stages, prerequisites, stage_statuses
-from .report.needs import needs_text
+from ..config.miners import detector_mines, miner_choices
+from ..config.names import BASELINE
+from ..config.project import Project
+from ..experiments.runs import FROM_BASELINE, Run, planned_run
+from ..models.provenance import published_warnings
+from ..plan import pipeline_runs, planned_stages, prerequisites, stage_statuses
+from .estimates import due_work, estimates_text
 
 
 def dry_run(project: Project, command: str, name: str | None = None) -> str:
-    """Say what `tacet COMMAND [--name NAME]` would run and why, with its models and its needs."""
+    """Say what `tacet COMMAND [--name NAME]` would run and why, with its models and its costs."""
     settings, asked = project.settings, planned_stages(project) if command == "run" else [command]
     if command == "train":
-        asked = [
-            f"train/{n}" for n in ([name] if name else (r.name for r in pipeline_runs(project)))
-        ]
-    asked = list(
-        dict.fromkeys(n for stage in asked for n in (*prerequisites(project, stage), stage))
-    )
+        names = [name] if name else [run.name for run in pipeline_runs(project)]
+        asked = [f"train/{each}" for each in names]
+    asked = list(dict.fromkeys(n for each in asked for n in (*prerequisites(project, each), each)))
     lines = [f"Preset {settings.preset}, in {project.workspace.root}. Nothing is written.", ""]
-    for status in stage_statuses(project):
-        if status.stage in asked:
-            verdict = "up to date" if status.state == "done" else f"would run: {status.reason}"
-            lines.append(f"{status.stage:<16} {verdict}")
-    lines += ["", *_models(project), *(f"Warning: {text}" for text in published_warnings(project))]
-    n_parameters = 0
+    due = set(asked)
+    for status in (status for status in stage_statuses(project) if status.stage in asked):
+        verdict = "up to date" if status.state == "done" else f"would run: {status.reason}"
+        lines.append(f"{status.stage:<16} {verdict}")
+        due -= {status.stage} if status.state == "done" else set()
+    lines += ["", *_miner_and_teacher(project)]
+    lines += [f"Warning: {text}" for text in published_warnings(project)]
+    checkpoints = {}
     if detector_mines(settings) or "train-detector" in asked:
         with torch.device("meta"):
             size = _n_parameters(Detector(settings.detector, settings.data.sources))
         lines.append(f"Detector: {settings.detector.network}, {size:,} parameters")
-        n_parameters += size if "train-detector" in asked else 0
+        checkpoints["train-detector"] = checkpoint_bytes(settings.detector, size)
     for stage in (stage for stage in asked if stage.startswith("train/")):
         run = planned_run(project, stage.removeprefix("train/"))
-        model, size = _model_of(project, run)
-        size_text = f"{size:,} parameters" if size else "its size is known once it is downloaded"
-        lines.append(f"Run {run.name}: {model}, {size_text}, {_training(run)}")
-        n_parameters += size
-    return "\n".join([*lines, "", needs_text(project, set(asked), n_parameters)])
+        (model, size), remix = _architecture_and_size(project, run), run.settings.remix
+        words = f"{size:,} parameters" if size else "its size is known once it is downloaded"
+        lines.append(f"Run {run.name}: {model}, {words}, {_describe_training(run)}")
+        n_optimizers = 1 + (remix.own_optimizer and remix.probability > 0)
+        checkpoints[stage] = checkpoint_bytes(run.settings, size, n_optimizers)
+    checkpoints = {stage: size for stage, size in checkpoints.items() if stage in due}
+    if sizes := ", ".join(f"{k} {size_text(size)}" for k, size in checkpoints.items() if size):
+        lines.append(f"Training keeps two checkpoints, and the last at its end. Each: {sizes}.")
+    jobs = due_work(project, set(asked), checkpoints.keys())
+    return "\n".join([*lines, "", estimates_text(project, jobs, sum(checkpoints.values()))])
 
 
-def _models(project: Project) -> Iterator[str]:
+def _miner_and_teacher(project: Project) -> Iterator[str]:
     """Yield a line that names the miners, and one that names the teacher if there is one."""
     settings, teacher = project.settings, project.settings.teacher
     baseline = f"the run {BASELINE} ({settings.separator.init or settings.separator.model})"
@@ -66,10 +72,11 @@ def _models(project: Project) -> Iterator[str]:
 
 
 def _n_parameters(model: torch.nn.Module) -> int:
+    """Count the numbers in a model's parameters."""
     return sum(parameter.numel() for parameter in model.parameters())
 
 
-def _model_of(project: Project, run: Run) -> tuple[str, int]:
+def _architecture_and_size(project: Project, run: Run) -> tuple[str, int]:
     """Give a run's architecture and number of parameters, or 0 if that would take a download."""
     own = (planned_run(project, BASELINE) if run.start == FROM_BASELINE else run).settings
     if own.init:
@@ -82,7 +89,7 @@ def _model_of(project: Project, run: Run) -> tuple[str, int]:
         return own.model, _n_parameters(build_model(own, project.settings.data.sources))
 
 
-def _training(run: Run) -> str:
+def _describe_training(run: Run) -> str:
     """Describe a run's start, length, data and control."""
     own = run.settings
     length = f"{own.steps:,} steps" if own.steps else f"{own.epochs} epochs"
