@@ -34,7 +34,8 @@ from .steps import started
 
 log = logging.getLogger(__name__)
 
-_RUNS_AT_ONCE = 3  # an extraction, a training, and a run that finds one of them going on
+# Three runs at once: an extraction, a training, and a run that finds one of them going on.
+_SERVING: dict[str, Any] = {"limit": 3, "pause_on_shutdown": False, "print_starting_message": False}
 
 
 @flow("scheduled")
@@ -251,6 +252,8 @@ def deploy(deployments: Sequence[RunnerDeployment]) -> None:
                 print(f"{deployment.full_name} runs in the work pool {pool}.")
         if served := [each for each in deployments if not each.work_pool_name]:
             log.info("Serving %s until this is stopped.", " and ".join(d.full_name for d in served))
-            serve(
-                *served, pause_on_shutdown=False, print_starting_message=False, limit=_RUNS_AT_ONCE
-            )
+            try:
+                serve(*served, **_SERVING)
+            except ExceptionGroup:  # as when the server has stayed away, which this check says
+                with using_server():
+                    raise

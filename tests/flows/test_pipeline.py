@@ -22,6 +22,8 @@ from tests.statuses import statuses_of
 
 pytestmark = pytest.mark.usefixtures("shared_worker")
 
+_NO_WORK = {".locks", "jobs", "digests.json"}  # the last lists files by their paths
+
 
 @pytest.fixture
 def workspace(finished, tmp_path):
@@ -38,7 +40,7 @@ def timed(monkeypatch):
 
 
 def stamps(folder):
-    files = (p for p in folder.rglob("*") if p.is_file() and not {".locks", "jobs"} & {*p.parts})
+    files = (p for p in folder.rglob("*") if p.is_file() and not _NO_WORK & {*p.parts})
     return {path: path.stat().st_mtime_ns for path in files}
 
 
@@ -188,7 +190,7 @@ def test_a_named_run_fine_tunes_on_filtered_excerpts_beside_the_others(workspace
     excerpts[excerpts["source"] == source].head(3).to_parquet(tmp_path / "chosen.parquet")
     tacet(
         *("train", workspace, "--name", "tuned", "--init", workspace / "separators" / "baseline"),
-        *("--excerpts", tmp_path / "chosen.parquet", "--set", "separator.remix.teacher=init"),
+        *("--excerpts", tmp_path / "chosen.parquet"),
         *("--set", "separator.learning_rate=1e-7", "--set", "separator.add_stem_set=true"),
     )
     record = provenance(workspace, "tuned")
