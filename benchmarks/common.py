@@ -30,9 +30,10 @@ def add_scratch_and_settings(result: argparse.ArgumentParser) -> None:
 
 
 def settings_of(preset: str, assignments: Iterable[str]) -> "Settings":
-    from tacet_demucs.flows.config.layers import Choices
-    from tacet_demucs.flows.config.settings_input import nested, parse_assignment
-    from tacet_demucs.flows.config.trees import merged
+    from tacet_demucs.flows.config.choices import Choices
+    from tacet_demucs.flows.config.keys import nested, parse_assignment
+
+    from datasets_catalog.base.settings_group import merged
 
     user = reduce(merged, (nested(*parse_assignment(each)) for each in assignments), {})
     return Choices(preset, user).settings

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
-from tacet_demucs.flows.config.configuration import configure
-from tacet_demucs.flows.config.names import BASELINE
-from tacet_demucs.flows.config.settings_input import parse_assignment
+from tacet_demucs.flows.config.keys import parse_assignment
+from tacet_demucs.flows.config.project import configure
+from tacet_demucs.flows.config.settings import BASELINE
 
 from benchmarks.common import add_scratch_and_settings, print_table
 from benchmarks.seeds import core_minutes, side_by_side, train_run

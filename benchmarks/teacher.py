@@ -8,9 +8,9 @@ Vocals are scored on the test songs and vocal-clips together.
 from pathlib import Path
 
 import pandas as pd
-from tacet_demucs.flows.config.configuration import configure
-from tacet_demucs.flows.config.names import BASELINE, CONTROL, STUDENT
-from tacet_demucs.flows.config.settings_input import parse_assignment
+from tacet_demucs.flows.config.keys import parse_assignment
+from tacet_demucs.flows.config.project import configure
+from tacet_demucs.flows.config.settings import BASELINE, CONTROL, STUDENT
 from tacet_demucs.flows.experiments.comparison import Comparison
 from tacet_demucs.flows.pipeline import evaluate_flow, label_flow
 

@@ -14,8 +14,8 @@ from typing import Any, get_args
 
 from tacet_demucs.flows.cli import app
 from tacet_demucs.flows.commands.options import StageOptions
+from tacet_demucs.flows.config.choices import Choices, preset_settings
 from tacet_demucs.flows.config.keys import fields
-from tacet_demucs.flows.config.layers import Choices, preset_settings
 from tacet_demucs.flows.config.project import Project
 from tacet_demucs.flows.config.settings import PRESETS
 from tacet_demucs.flows.experiments.rounds import SCORES

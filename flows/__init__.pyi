@@ -1,4 +1,4 @@
-from .config.configuration import configure
+from .config.project import configure
 from .config.settings import Settings
 from .exporting import export_snapshot
 from .pipeline import (

@@ -17,8 +17,8 @@ from separator.teaching.settings import DETECTOR
 
 from . import tasks
 from .config.miners import baseline_mines, detector_mines
-from .config.names import BASELINE, REMIX
 from .config.project import Project
+from .config.settings import BASELINE, REMIX
 from .experiments.comparison import check_pair, comparison_of, comparisons
 from .experiments.runs import FROM_BASELINE, Data, Run
 from .orchestration.server import flow

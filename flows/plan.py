@@ -14,8 +14,8 @@ from .config.miners import (
     detector_mines_alone,
     keeps_borrowed_thresholds,
 )
-from .config.names import BASELINE, REMIX, STUDENT
 from .config.project import Project
+from .config.settings import BASELINE, REMIX, STUDENT
 from .experiments.runs import FROM_BASELINE, Data, Run, planned_run, planned_runs, trained_runs
 from .report.stage import report_stage
 from .stages.calibration import calibration_stage

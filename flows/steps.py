@@ -13,10 +13,9 @@ from typing import Any
 
 from separator.teaching.settings import SELF
 
-from .config.configuration import open_workspace
-from .config.names import BASELINE, REMIX, STUDENT
 from .config.project import Project
-from .config.request import Request
+from .config.request import Request, open_workspace
+from .config.settings import BASELINE, REMIX, STUDENT
 from .experiments.runs import Data, planned_run, trained_runs
 from .models.pinning import pin_models
 from .models.provenance import published_warnings

@@ -17,13 +17,13 @@ from contextvars import copy_context
 from typing import Any
 
 from datasets_catalog.base.files import digest, digest_file
+from datasets_catalog.base.settings_group import flattened
 from datasets_catalog.base.workspace import MODEL_FILE
 from separator.metrics.summary import summarize, track_medians
 from tacet_training.curves import CURVES_FILE, read_curves
 from tacet_training.model_files import code_version, read_description
 
 from .config.project import Project
-from .config.trees import flattened
 from .experiments.comparison import MODEL
 
 log = logging.getLogger(__name__)

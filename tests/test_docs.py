@@ -9,12 +9,11 @@ from pathlib import Path
 
 import pytest
 from tacet_demucs.flows.cli import app
-from tacet_demucs.flows.config.keys import fields
-from tacet_demucs.flows.config.layers import Choices
-from tacet_demucs.flows.config.settings_input import nested, parse_assignment
-from tacet_demucs.flows.config.trees import merged
+from tacet_demucs.flows.config.choices import Choices
+from tacet_demucs.flows.config.keys import fields, nested, parse_assignment
 from typer.main import get_command
 
+from datasets_catalog.base.settings_group import merged
 from datasets_catalog.workers.runner import LocalRunner
 from docs import make_pages
 from tests.command_line import TINY

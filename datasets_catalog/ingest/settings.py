@@ -18,16 +18,10 @@ class ExtractionSettings(SettingsGroup):
     """The length of an excerpt, and so of the shortest run that is kept."""
     stride_s: float = Field(0.5, ge=0.05)
     """Seconds between the starts of a run's excerpts."""
-    skip_test_songs: bool = True
-    """Recognise test and validation songs by their sound, and do not mine them."""
     max_track_s: float = Field(6 * 3600.0, gt=0)
     """A longer file is refused."""
     timeout_s: float = Field(120.0, gt=0)
     """A file fails when its worker has made no progress for this long."""
-    max_file_s: float = Field(4 * 3600.0, gt=0)
-    """A file fails when it has taken this long in all."""
-    batch_files: int = Field(32, ge=1)
-    """The most files in one task."""
 
 
 class LabellingSettings(SettingsGroup):

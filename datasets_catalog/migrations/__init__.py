@@ -23,6 +23,9 @@ REMOVED: dict[str, Any] = {
     "detector.muon_factor": 0.0,
     "detector.muon_rate": 0.0,
     "detector.stride_s": 0.5,
+    "extraction.batch_files": None,
+    "extraction.max_file_s": None,
+    "extraction.skip_test_songs": True,
     "miner.disputed_level_db": {},
     "separator.augment.audible_source": "vocals",
     "separator.augment.mono_probability": lambda group: 0.1 if group.get("width_db") else 0.0,
@@ -89,6 +92,10 @@ def lost_values(tree: Tree) -> set[str]:
         used = {name: value for name, value in augment.items() if value}
         if used and used != _DETECTOR_AUGMENT:
             lost.add(f"detector.augment = {used}")
+    data = tree.get("data", {})
+    has_own_songs = data.get("detector") and (data.get("stems") or data.get("weak_labels"))
+    if has_own_songs and not value_at(tree, ("calibration", "borrowed_detector")):
+        lost.add("calibration.borrowed_detector = False")
     return lost
 
 

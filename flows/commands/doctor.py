@@ -24,8 +24,7 @@ def doctor(
     as_json: AsJson = False,
 ) -> None:
     """Check in a few minutes that `run` would work on this machine, and say how long it takes."""
-    from ..config.configuration import configure
-    from ..config.project import Project
+    from ..config.project import Project, configure
     from ..doctor.checkup import Checkup
     from ..doctor.samples import write_music
 

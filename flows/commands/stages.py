@@ -220,8 +220,8 @@ def demo(
     """Run the whole pipeline on synthetic music, in a few minutes."""
     from datasets_catalog.demo.music import write_demo_music
 
-    from ..config.configuration import open_workspace
     from ..config.project import Project
+    from ..config.request import open_workspace
 
     opened = open_workspace(workspace)
     if opened.settings_path.exists() and Project.open(workspace).settings.preset != "demo":

@@ -125,7 +125,9 @@ class Project:
         """
         workspace, choices = request.workspace, checked(request, dry_run)
         if dry_run:
-            yield cls(ReleasedWorkspace(workspace.root), choices.settings, retry_failed)
+            if workspace.settings_path.exists():
+                workspace = cls.open(workspace.root).workspace
+            yield cls(workspace, choices.settings, retry_failed)
             return
         data = choices.settings.data
         if not (data.musdb or data.unlabeled or data.stems or data.snapshot):

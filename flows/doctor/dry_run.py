@@ -12,8 +12,8 @@ from silence_detector.detector import Detector
 from tacet_training.settings import checkpoint_bytes
 
 from ..config.miners import detector_mines, miner_choices
-from ..config.names import BASELINE
 from ..config.project import Project
+from ..config.settings import BASELINE
 from ..experiments.runs import FROM_BASELINE, Run, planned_run
 from ..models.provenance import published_warnings
 from ..plan import pipeline_runs, planned_stages, prerequisites, stage_statuses

@@ -33,8 +33,8 @@ from tacet_training.objective import Objective
 from tacet_training.settings import LoopSettings
 
 from ..config.miners import miner_choices
-from ..config.names import BASELINE
 from ..config.project import Project
+from ..config.settings import BASELINE
 from ..experiments.runs import FROM_BASELINE, Data, Run, planned_run
 from ..models.miners import chosen_miner
 from ..stages.job import labelling_of

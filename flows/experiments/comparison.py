@@ -18,8 +18,8 @@ from separator.loading.reference import ModelReference
 from separator.metrics.comparison import ALL, Gain, paired_gains
 from separator.metrics.summary import left_out, track_medians
 
-from ..config.names import BASELINE
 from ..config.project import Project
+from ..config.settings import BASELINE
 from .runs import RUN_FILE, Data, Run, is_repeat, planned_run, trained_runs
 
 # The names of inputs of the stages `train` and `evaluate`.

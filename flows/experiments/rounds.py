@@ -19,9 +19,8 @@ from datasets_catalog.base.workspace import MODEL_FILE, Workspace
 from datasets_catalog.catalog.tables import part_path, write_table
 from separator.metrics.summary import summarize
 
-from ..config import released
-from ..config.names import BASELINE
 from ..config.project import Project
+from ..config.settings import BASELINE
 from ..models.pinning import copy_model
 from .comparison import Comparison, TrainedRun, TrainedRuns
 from .runs import RUN_FILE, Run
@@ -92,7 +91,7 @@ def keep_rounds(project: Project) -> None:
 def _new_entry(workspace: Workspace, trained: TrainedRun) -> Entry:
     """Choose the round of a newly trained model, and keep the model and its `run.json` there."""
     entries, name, result = read_rounds(workspace), trained.run.name, trained.record["result"]
-    made_of = result.get("made_of") or released.made_of(workspace.separators / name)
+    made_of = result.get("made_of", {})
     last = max((entry.round for entry in entries), default=1)
     is_in_last = any(name in (e.run, e.control) for e in entries if e.round == last)
     entry = Entry(

@@ -10,16 +10,15 @@ from typing import Any
 from datasets_catalog import migrations
 from datasets_catalog.base.errors import UsageError, did_you_mean
 from datasets_catalog.base.files import read_record, write_record
+from datasets_catalog.base.settings_group import value_at
 from datasets_catalog.base.workspace import MODEL_FILE, Workspace
 from separator.models.settings import ARCHITECTURES, ModelSettings
 from separator.settings import RemixSettings, SeparatorSettings, StudentSettings
 from tacet_training.model_files import read_description
 
 from ..config.keys import fields
-from ..config.names import BASELINE, CONTROL, REMIX, STUDENT
 from ..config.project import Project
-from ..config.settings import Settings
-from ..config.trees import value_at
+from ..config.settings import BASELINE, CONTROL, REMIX, STUDENT, Settings
 
 RUN_FILE = "run.json"
 FORMAT_VERSION = 1
@@ -69,8 +68,8 @@ class Run:
 
     def without_collection(self, name: str) -> "Run":
         """Give the run `name` that trains as this one does, on the labelled songs alone."""
-        unused = {"remix": RemixSettings(probability=0), "student": StudentSettings()}
-        return Run(name, Data.LABELLED, self.settings.model_copy(update=unused))
+        unused = {"remix": RemixSettings(probability=0)}
+        return Run(name, Data.LABELLED, _untaught(self.settings).model_copy(update=unused))
 
     def values(self) -> dict[str, Any]:
         """Give the settings that apply to this run, by their dotted keys."""
@@ -82,7 +81,7 @@ class Run:
         if self.data != Data.EXCERPTS:
             tree["remix"] = {"probability": 0.0}
         if self.data != Data.PSEUDO_STEMS:
-            del tree["student"]
+            del tree["student"], tree["augment"]["pseudo_pitch_semitones"]
         found = {key: value_at(tree, key.split(".")) for key in fields(SeparatorSettings)}
         return {f"separator.{key}": value for key, value in found.items() if value is not None}
 
@@ -125,6 +124,12 @@ class Run:
         )
 
 
+def _untaught(settings: SeparatorSettings) -> SeparatorSettings:
+    """Reset what only a student uses, so that changing it makes no other run stale."""
+    augment = settings.augment.model_copy(update={"pseudo_pitch_semitones": "same"})
+    return settings.model_copy(update={"student": StudentSettings(), "augment": augment})
+
+
 def is_repeat(name: str) -> bool:
     """Tell whether a run's name is that of a further seed, such as `remix@1`."""
     return "@" in name
@@ -142,7 +147,7 @@ def planned_runs(project: Project) -> dict[str, Run]:
     settings = project.settings
 
     def remixing(name: str, own: SeparatorSettings) -> Run:
-        own = own.model_copy(update={"student": StudentSettings()})
+        own = _untaught(own)
         run = Run(name, Data.EXCERPTS if own.remix.probability else Data.LABELLED, own)
         can_remix = project.has_collection or own.remix.excerpts or name == REMIX
         return run if can_remix or not run.uses_collection else run.without_collection(name)

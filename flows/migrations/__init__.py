@@ -25,6 +25,7 @@ from datasets_catalog.base.settings_group import (
     without,
 )
 from datasets_catalog.base.workspace import MODEL_FILE, Workspace
+from datasets_catalog.catalog.stores import MeasureStore
 from datasets_catalog.migrations import lost_values, separator_settings, workspace_settings
 from tacet_training.model_files import read_description
 
@@ -63,6 +64,7 @@ def _values_in_force(
     own, preset = {name: group for name, group in stored.items() if "preset" not in name}, {}
     if version == 4:
         preset = _released_preset(stored["preset"], stored.get("preset_revision"))
+        preset = merged({"calibration": {"count": "windows"}}, preset)  # its default
     else:  # these two were defaults, which said nothing of what the user wanted
         for path, value in (("compute", "devices"), 1), (("separator", "micro_batch_size"), 16):
             own = without(own, path) if value_at(own, path) == value else own
@@ -124,33 +126,48 @@ class ReleasedWorkspace(Workspace):
 
 def migrate(root: Path, architecture_of: Callable[[Tree], str]) -> None:
     """Upgrade everything in a workspace but `tacet.toml`, which the caller then writes."""
-    workspace, released = Workspace(root), ReleasedWorkspace(root)
-    for path in sorted((root / "stages").rglob("*.json")):
-        stage = path.relative_to(root / "stages").with_suffix("").as_posix()
-        old, new = workspace.record(stage), released.record(stage)
-        if old and new and old != new:
-            # Checkpoints are named by the digest of their stage's inputs.
-            before, after = digest(old["inputs"]), digest(new["inputs"])
-            name = stage.removeprefix("train/")
-            folder = (
-                workspace.detector if stage == "train-detector" else workspace.separators / name
-            )
-            for file in list(folder.glob(f"checkpoints/{before}-*.pt")):
-                file.rename(file.with_name(file.name.replace(before, after)))
-            workspace.save_record(stage, new)
-    text = workspace.settings_path.read_text("utf-8-sig")
-    stored = tomllib.loads(text)
-    if stored.get("preset_revision", 1) < 4:  # its curves counted a DC offset as sound
-        for folder in list(workspace.analysis.glob("curves/*/")):
-            if not folder.name.endswith("-stale"):
-                folder.rename(f"{folder}-stale")
+    workspace = Workspace(root)
+    stored = tomllib.loads(text := workspace.settings_path.read_text("utf-8-sig"))
+    _upgrade_records(workspace)
+    _retire_old_curves(workspace, is_older=stored.get("preset_revision", 1) < 4)
     write_text(root / "tacet.old.toml", text)
     log.info("Upgrading %s to this release. Its old settings are kept in tacet.old.toml.", root)
     in_force = _values_in_force(stored, stored.pop("format_version"), architecture_of).values()
     if lost := sorted({each for values in in_force for each in lost_values(values)}):
         log.warning(
-            "This release cannot act on %s. Nothing that is stored changes or turns stale, but "
-            "what is calibrated or trained from now on, a resumed run or a further seed too, does "
-            "without. CHANGELOG.md says what takes their place.",
+            "This release cannot act on %s: CHANGELOG.md says what it does instead. Stored models "
+            "are kept as they are, but whatever is calibrated, mined or trained from now on does "
+            "without, and so does a resumed run or a further seed.",
             ", ".join(lost),
         )
+
+
+def _upgrade_records(workspace: Workspace) -> None:
+    """Rewrite the stage records, and rename the checkpoints, which bear their inputs' digest."""
+    folder, released = workspace.root / "stages", ReleasedWorkspace(workspace.root)
+    for path in sorted(folder.rglob("*.json")):
+        stage = path.relative_to(folder).with_suffix("").as_posix()
+        old, new = workspace.record(stage), released.record(stage)
+        if old and new and old != new:
+            before, after = digest(old["inputs"]), digest(new["inputs"])
+            run = workspace.separators / stage.removeprefix("train/")
+            model = workspace.detector if stage == "train-detector" else run
+            for file in list(model.glob(f"checkpoints/{before}-*.pt")):
+                file.rename(file.with_name(file.name.replace(before, after)))
+            workspace.save_record(stage, new)
+
+
+def _retire_old_curves(workspace: Workspace, is_older: bool) -> None:
+    """Make `extract` compute again the curves of formats 1 to 3, which counted a DC offset.
+
+    The fourth release copied those into its stores, unmarked. In a workspace that `is_older` than
+    that release they may be any; otherwise they are known by measures that have no fingerprint.
+    """
+    curves, measures = workspace.analysis / "curves", MeasureStore.of(workspace)
+    for folder in list(curves.glob("*/")) if is_older else ():
+        if not folder.name.endswith("-stale"):
+            folder.rename(f"{folder}-stale")  # which `prune` frees
+    for track_id, path in list(measures.entries()):
+        if measures.has(track_id) and measures.fingerprint(track_id) is None:
+            for file in [*curves.glob(f"*/{track_id[:2]}/{track_id}.*"), path]:
+                file.unlink()

@@ -21,9 +21,8 @@ from silence_detector.miner import DetectorMiner, detector_id
 from tacet_training.model_files import read_description
 
 from ..config.miners import MinerChoice, detector_mines_alone, miner_choices
-from ..config.names import BASELINE
 from ..config.project import Project
-from ..config.settings import Settings
+from ..config.settings import BASELINE, Settings
 from .pinning import pinned_model
 
 if TYPE_CHECKING:

@@ -27,7 +27,7 @@ from datasets_catalog.held_out.sounds import (
 from datasets_catalog.labelled.song_cache import CachedSong
 from tacet_training.model_files import model_file, read_description
 
-from ..config.paths import OWN_MODELS
+from ..config.miners import OWN_MODELS
 from ..config.project import Project
 from .teachers import teacher_model
 

@@ -8,8 +8,8 @@ from datasets_catalog.base.workspace import MODEL_FILE
 from separator.loading.reference import ModelReference
 from separator.teaching.settings import SELF
 
-from ..config.names import BASELINE, STUDENT
 from ..config.project import Project
+from ..config.settings import BASELINE, STUDENT
 from .miners import baseline_model
 from .pinning import copy_model, pin_folder, pinned_model
 

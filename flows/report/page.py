@@ -14,8 +14,8 @@ import jinja2
 from datasets_catalog.base.errors import MissingStageError, TacetError
 from datasets_catalog.base.workspace import MODEL_FILE
 
-from ..config.names import CEILING, FLOOR, REMIX, STUDENT
 from ..config.project import Project
+from ..config.settings import CEILING, FLOOR, REMIX, STUDENT
 from ..experiments.comparison import MODEL, comparisons
 from ..experiments.rounds import history
 from ..models.provenance import score_caveats

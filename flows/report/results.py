@@ -25,8 +25,8 @@ from separator.metrics.summary import (
     with_tracks,
 )
 
-from ..config.names import CEILING, FLOOR
 from ..config.project import Project
+from ..config.settings import CEILING, FLOOR
 from ..experiments.comparison import Comparison, Differences, comparison_of, comparisons
 from ..experiments.runs import is_repeat, trained_runs
 from ..models.provenance import score_caveats

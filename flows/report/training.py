@@ -4,14 +4,14 @@ from pathlib import Path
 from typing import Any
 
 from datasets_catalog.base.errors import FormatError
+from datasets_catalog.base.settings_group import flattened
 from datasets_catalog.base.workspace import MODEL_FILE
 from separator.models.settings import ARCHITECTURES
 from tacet_training.curves import read_curves
 from tacet_training.model_files import read_description
 
-from ..config.names import BASELINE, REMIX
 from ..config.project import Project
-from ..config.trees import flattened
+from ..config.settings import BASELINE, REMIX
 from ..experiments.runs import is_repeat
 from .plots import RUN_COLOURS, curves_plot, source_colour
 

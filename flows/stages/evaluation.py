@@ -8,8 +8,8 @@ from datasets_catalog.base.workspace import MODEL_FILE
 from datasets_catalog.labelled.songs import Song
 from separator.loading.reference import ModelReference, open_model
 
-from ..config.names import CEILING, FLOOR
 from ..config.project import Project
+from ..config.settings import CEILING, FLOOR
 from ..experiments.comparison import MODEL, given_model, scores_name
 from ..experiments.rounds import keep_rounds
 from ..experiments.runs import trained_runs, trusted_class

@@ -21,9 +21,8 @@ from separator.teaching.settings import SELF
 from separator.train.data.rows import choose_excerpts, choose_segments, rows_id, save_rows
 from tacet_training.model_files import model_file, read_description
 
-from ..config import released
-from ..config.names import BASELINE, REMIX
 from ..config.project import Project
+from ..config.settings import BASELINE, REMIX
 from ..experiments.comparison import INITIAL_MODEL, LEFT_OUT, ROWS, TRAINING_SONGS, VALIDATION_SONGS
 from ..experiments.rounds import keep_rounds
 from ..experiments.runs import WITHOUT_EFFECT, Data, Run
@@ -179,7 +178,7 @@ def _chosen_rows(project: Project, run: Run, record: Result, inputs: Inputs) -> 
     given = remix.excerpts or run.settings.student.segments
     if "result" not in record and saved.exists() and not (given or project.settings.data.snapshot):
         rows = pd.read_parquet(saved)
-        if released.stage_inputs(record, inputs) == inputs | {ROWS[run.data]: rows_id(rows)}:
+        if record["inputs"] == inputs | {ROWS[run.data]: rows_id(rows)}:
             return rows
     if run.data == Data.EXCERPTS:
         remix = remix.model_copy(update={"excerpts": given and str(project.path(given))})

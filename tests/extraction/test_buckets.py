@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pandas as pd
 import pytest
-from tacet_demucs.flows.config.configuration import configure
+from tacet_demucs.flows.config.project import configure
 
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.unlabeled import remote

@@ -7,8 +7,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 import soundfile
-from tacet_demucs.flows.config.configuration import configure
-from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.config.project import Project, configure
 from tacet_demucs.flows.stages import job
 
 from datasets_catalog.base.errors import UsageError

@@ -8,8 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 import soundfile
 import soxr
-from tacet_demucs.flows.config.configuration import configure
-from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.config.project import Project, configure
 from tacet_demucs.flows.stages.job import extraction_stage, run_extraction
 
 from datasets_catalog.audio.song_index import SongIndex

@@ -5,8 +5,7 @@ from datetime import UTC, datetime
 
 import pandas as pd
 import pytest
-from tacet_demucs.flows.config.configuration import configure
-from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.config.project import Project, configure
 from tacet_demucs.flows.stages.job import FailedFilesError, run_extraction
 
 from datasets_catalog.base.workspace import Workspace

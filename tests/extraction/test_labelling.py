@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import soundfile
-from tacet_demucs.flows.config.configuration import configure
-from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.config.project import Project, configure
 
 from datasets_catalog.catalog.stored_stems import StoredStems
 from datasets_catalog.workers.devices import DeviceError

@@ -6,7 +6,7 @@ import shutil
 import unicodedata
 
 import pytest
-from tacet_demucs.flows.config.configuration import configure
+from tacet_demucs.flows.config.project import configure
 from tacet_demucs.flows.pipeline import extract_flow
 from tacet_demucs.flows.report.jobs import extraction_text
 

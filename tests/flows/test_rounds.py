@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from tacet_demucs.flows.cli import app
-from tacet_demucs.flows.config.layers import preset_settings
+from tacet_demucs.flows.config.choices import preset_settings
 from tacet_demucs.flows.config.project import Project
 from tacet_demucs.flows.experiments.runs import planned_run
 from tacet_demucs.flows.stages import separator as training

@@ -16,7 +16,7 @@ import soundfile
 import torch
 import webdataset
 from tacet_demucs.flows.cli import app
-from tacet_demucs.flows.config.configuration import configure
+from tacet_demucs.flows.config.project import configure
 from torch.utils.data import DataLoader, DistributedSampler
 
 from datasets_catalog.base.errors import DataError, FormatError, UsageError

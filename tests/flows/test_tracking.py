@@ -10,8 +10,7 @@ from pathlib import Path
 
 import httpx
 import pytest
-from tacet_demucs.flows.config.configuration import configure
-from tacet_demucs.flows.config.project import Project
+from tacet_demucs.flows.config.project import Project, configure
 from tacet_demucs.flows.report.results import Scores
 from tacet_demucs.flows.tracking import send_run, tracking
 

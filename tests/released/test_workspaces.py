@@ -16,6 +16,8 @@ from tacet_demucs.flows.config.choices import preset_settings
 from tacet_demucs.flows.config.project import Project
 
 import tacet_demucs
+from datasets_catalog.base.workspace import Workspace
+from datasets_catalog.catalog.stores import MeasureStore, Store
 from silence_detector.trainer import train_detector
 from tacet_demucs import Catalog, Detector, Separator, configure, verify_catalog
 from tacet_training.checkpoints import Checkpoints
@@ -253,4 +255,23 @@ def test_a_removed_setting_makes_nothing_stale_and_is_named_if_it_mattered(tmp_p
     path.write_text(json.dumps(record))
     configure(old)
     assert due(old) == before
-    assert "cannot act on separator.remix.teacher = 'average'. Nothing" in caplog.text
+    assert "cannot act on separator.remix.teacher = 'average':" in caplog.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mark", ["preset_revision", "no fingerprint"])
+def test_curves_that_the_fourth_release_took_over_are_computed_again(tmp_path, mark):
+    measures = MeasureStore.of(Workspace(old := VERSION_4.unpack(tmp_path)))
+    track_id, _ = min(measures.entries())
+    for folder in old.glob("analysis/curves/*"):
+        curves = Store(folder).arrays(track_id)
+        Store(folder).save(track_id, {source: 0 * curve for source, curve in curves.items()})
+    if mark == "preset_revision":
+        text = (old / "tacet.toml").read_text().replace("revision = 4", "revision = 3")
+        (old / "tacet.toml").write_text(f'{text}\n[miner]\nkind = "both"\n')
+    else:
+        arrays = measures.arrays(track_id)
+        measures.save(track_id, {k: v for k, v in arrays.items() if k != "fingerprint"})
+    assert tacet_demucs.extract_flow(old)["analysed"] == (2 if mark == "preset_revision" else 1)
+    activity = pd.read_parquet(old / "catalog/activity").set_index("track_id")
+    assert max(activity.loc[track_id, "p_bass"]) > 1e-3

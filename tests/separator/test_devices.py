@@ -6,7 +6,7 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 import torch
-from tacet_demucs.flows.config.layers import preset_settings
+from tacet_demucs.flows.config.choices import preset_settings
 from tacet_demucs.flows.doctor.samples import SongPool
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves

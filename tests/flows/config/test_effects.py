@@ -135,7 +135,7 @@ def test_any_other_number_or_choice_makes_a_stage_stale_or_says_why_not(finished
             statuses = stage_statuses(Project(workspace, choices.settings))
             if all(s.state == "done" or s.stage.startswith(("train/", "report")) for s in statuses):
                 ignored.add(key)
-    limits = ("max_track_s", "timeout_s", "max_file_s", "batch_files")  # they act on the next job
+    limits = ("max_track_s", "timeout_s")  # they act on the next job
     assert ignored == {f"extraction.{name}" for name in limits}
 
 

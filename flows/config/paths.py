@@ -1,1 +1,0 @@
-from .miners import OWN_MODELS as OWN_MODELS
