@@ -58,25 +58,25 @@ class Purity:
     @property
     def basis(self) -> str:
         """Sentences on which songs the figures come from, and how far they hold."""
-        songs, how = self.thresholds.songs, "run `tacet calibrate` with --stems or --weak-labels"
-        is_reviewed = bool(Answers.load(self.project.workspace).answered())
-        heard = "A listener's answers measure your collection: `tacet review --json` shows them."
-        if not songs and is_reviewed:
-            return f"There were no labelled songs to calibrate on. {heard}"
-        if not songs:
-            return f"Purity is not measured, as there were no labelled songs: {how}."
-        if is_reviewed:
-            caution = f"The figures hold only for those songs. {heard}"
+        songs, advice = self.thresholds.songs, "`tacet review` measures your collection."
+        if Answers.load(self.project.workspace).answered():
+            advice = (
+                "A listener has reviewed your collection: `tacet review --json` has the result."
+            )
         elif not self.applies:
-            caution = f"Those are synthetic, so purity on real music is not measured: {how}."
-        elif are_demo_songs(songs):
-            caution = "Those are synthetic, so these figures say nothing about real music."
-        else:
-            caution = "The figures hold for those songs. `tacet review` measures your collection."
+            advice = (
+                "Purity is not measured: run `tacet review`, or `tacet calibrate` with --stems or "
+                "--weak-labels."
+            )
+        if not songs:
+            return f"There were no labelled songs to calibrate on. {advice}"
+        caution = "The figures hold only for those songs."
+        if are_demo_songs(songs):
+            caution = "Those are synthetic, so they say nothing about real music."
         more = len(songs) - _SONGS_NAMED
         names = "; ".join(songs[:_SONGS_NAMED]) + f"; and {more} more" * (more > 0)
         where = self.thresholds.calibrated_on + " of another workspace" * self.is_borrowed
-        return f"Calibrated on {where}: {counted(len(songs), 'song')} ({names}). {caution}"
+        return f"Calibrated on {where}: {counted(len(songs), 'song')} ({names}). {caution} {advice}"
 
     def table(self) -> Table:
         """Tabulate each source's threshold, with its figures if they are for that threshold."""

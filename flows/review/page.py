@@ -1,6 +1,7 @@
 """What the review's page shows and does. Each public method answers one request, as JSON."""
 
 import logging
+import shlex
 import threading
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, get_args
@@ -129,6 +130,7 @@ class Page:
         last = self._last_step(answers)
         return {
             "workspace": plain_text(self._project.workspace.root.name),
+            "root": plain_text(shlex.quote(str(self._project.workspace.root))),
             "question": self._shown(waiting[0]) if waiting else None,
             "last_step": last and _name_of(last),
             "conflict": conflict,

@@ -124,7 +124,7 @@ def test_the_demos_detector_on_other_music_warns_and_claims_no_purity(
         tacet_demucs.extract_flow(ws)
     assert "trained on the demo's synthetic music" in caplog.text
     purity = Purity.of(Project.open(ws))
-    assert "purity on real music is not measured" in purity.basis
+    assert "nothing about real music. Purity is not measured" in purity.basis
     assert all("not measured" in row for row in purity.table().rows)
     assert Purity.of(Project.open(finished)).applies
 

@@ -221,7 +221,7 @@ def test_the_space_bar_pauses_and_the_last_page_says_what_comes_next(ws, server,
             page.click("[data-heard=no]")
             page.wait_for_selector(f"text={n_answered} of 5 answered")
         page.wait_for_selector("text=The report shows your answers", timeout=120_000)
-        assert "tacet train ws" in (steps := page.inner_text("#done")) and "extract" not in steps
+        assert f"tacet train {ws}" in page.inner_text("#done") and page.is_hidden("#extract")
     assert 'id="heard"' in (ws / "report/index.html").read_text() and trouble == []
 
 

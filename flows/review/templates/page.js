@@ -26,7 +26,7 @@ function enableAnswers(enabled) {
 
 async function change(route, body) {
   // A second key press must not answer an excerpt that has not been played.
-  const buttons = [...document.querySelectorAll(".answers button:enabled")];
+  const buttons = [...document.querySelectorAll(".answers button:enabled:not(#pause)")];
   for (const button of buttons) button.disabled = true;
   try {
     show(await ask(route, body));
@@ -121,7 +121,8 @@ function show(state) {
     $("audio", figure).pause();
     for (const part of ["audio", "img"]) $(part, figure).removeAttribute("src");
   }
-  for (const each of document.querySelectorAll(".workspace")) each.textContent = state.workspace;
+  $("#workspace").textContent = state.workspace;
+  for (const each of document.querySelectorAll(".root")) each.textContent = state.root;
   $("#extract").hidden = !state.must_extract;
   $("#question").hidden = !question;
   $("#done").hidden = Boolean(question);
@@ -129,7 +130,7 @@ function show(state) {
   $("#skip").disabled = true;
   $("#sources").replaceChildren(...state.sources.map(finding));
   enableAnswers(false);
-  for (const each of document.querySelectorAll("[data-heard]")) each.hidden = !question;
+  for (const each of document.querySelectorAll("[data-heard], #pause")) each.hidden = !question;
   $("#hint").hidden = true;
   if (question) present(question);
   else refreshReport();
