@@ -70,7 +70,7 @@ class Gate:
         `data` names them; by default the stored settings do, of which a snapshot has none. Where
         the songs are on another machine, the indexes that extraction uses stand in for them.
         """
-        data, songs, indexes = data or _stored_settings(root), list(also), []
+        data, songs, indexes = data or _stored_settings(root), [], []
         if has_musdb := bool(data.musdb) and (root / data.musdb).is_dir():
             splits = find_splits(root / data.musdb, data.sources, data.validation_songs)
             songs += splits.test + splits.valid
@@ -81,6 +81,7 @@ class Gate:
             folders = [Workspace(root).detector, Workspace(borrowed).detector]
             folders.append(borrowed.parent if borrowed.is_file() else borrowed)
             indexes = [file for folder in folders if (file := folder / HELD_OUT_FILE).exists()]
+        songs += [song for song in also if song not in songs]
         return cls(cache or song_cache_of(root), songs, indexes=indexes)
 
     def songs(self, songs: Sequence[CachedSong], use: str = "training") -> list[CachedSong]:

@@ -54,23 +54,23 @@ class Sound(NamedTuple):
 def song_sound(song: CachedSong) -> Sound:
     """Describe a labelled song by its mixture and by each of its sources."""
 
-    def listen() -> Fingerprints:
+    def compute() -> Fingerprints:
         sources = [track_fingerprint([audio]) for audio in song.analysis_sources()]
         return Fingerprints([track_fingerprint([song.analysis_mixture()])], sources)
 
-    return _cached(Sound(song.base.name, song.name, listen), song.base.parent)
+    return _cached(Sound(song.base.name, song.name, compute), song.base.parent)
 
 
 def file_sound(path: Path, cache: SongCache) -> Sound:
     """Describe an audio file of a mixture. One that cannot be decoded has no fingerprint."""
 
-    def listen() -> Fingerprints:
+    def compute() -> Fingerprints:
         try:
             return Fingerprints([_of_stereo([read_standard(path)])])
         except AudioError:
             return Fingerprints([])
 
-    return Sound(cache.file_digest(path), printable(path), listen)
+    return Sound(cache.file_digest(path), printable(path), compute)
 
 
 def track_sounds(catalog: Catalog, rows: pd.DataFrame, cache: SongCache) -> Iterator[Sound]:
@@ -83,15 +83,16 @@ def track_sounds(catalog: Catalog, rows: pd.DataFrame, cache: SongCache) -> Iter
     known = {sound.name: sound for sound in read_sounds(frozen)} if frozen.exists() else {}
     paths = rows.filter(["audio_path", "stems_path"]).fillna("").to_numpy()
 
-    def listen(track_id: str, key: str, places: Sequence[int]) -> Fingerprints:
-        if store.has(track_id) and (whole := store.load(track_id).fingerprint) is not None:
+    def compute(track_id: str, key: str, places: Sequence[int]) -> Fingerprints:
+        if (whole := store.fingerprint(track_id)) is not None:
             return Fingerprints([whole])
         decoded = Sound(key, track_id, lambda: _of_stored_audio(catalog, rows.iloc[places]))
         return _cached(decoded, cache.folder).fingerprints()
 
-    for track_id, places in track(sorted(rows.groupby("track_id").indices.items()), "Listening"):
+    tracks = sorted(rows.groupby("track_id").indices.items())
+    for track_id, places in track(tracks, "Identifying tracks"):
         key = digest([track_id, sorted(set(paths[places].ravel()))])
-        yield known.get(track_id) or Sound(key, track_id, partial(listen, track_id, key, places))
+        yield known.get(track_id) or Sound(key, track_id, partial(compute, track_id, key, places))
 
 
 def _of_stored_audio(catalog: Catalog, rows: pd.DataFrame) -> Fingerprints:
@@ -116,19 +117,19 @@ def _of_stereo(blocks: Iterable[Audio]) -> AcousticFingerprint:
 def _cached(sound: Sound, folder: Path) -> Sound:
     """Give the same sound, with its fingerprints kept in `folder` once they are computed."""
 
-    def listen() -> Fingerprints:
+    def compute() -> Fingerprints:
         if not (path := folder / f"{sound.key}.sounds").exists():
             write_sounds(path, [sound])
         return next(read_sounds(path)).fingerprints()
 
-    return sound._replace(fingerprints=listen)
+    return sound._replace(fingerprints=compute)
 
 
 def write_sounds(path: Path, sounds: Iterable[Sound]) -> None:
     """Write the sounds with their fingerprints as one Parquet file, at about 1 MB an hour."""
     with writing_table(path, _SCHEMA) as writer:
-        for key, name, listen in sounds:
-            frames = {k: [each.tobytes() for each in v] for k, v in listen()._asdict().items()}
+        for key, name, compute in sounds:
+            frames = {k: [each.tobytes() for each in v] for k, v in compute()._asdict().items()}
             writer.add(pa.Table.from_pylist([{"key": key, "name": name, **frames}], _SCHEMA))
 
 

@@ -151,13 +151,10 @@ class TrainedRuns:
         }
 
     def compare(self, a: TrainedRun, b: TrainedRun | None) -> Comparison:
-        """Give the gain of `a` over `b`, from all their seeds unless one is a single seed."""
+        """Give the gain of `a` over `b`, from all their seeds."""
         if b is None:
             return Comparison.of(a.run.name, None, {}, {}, {})
         own, other = self.scores(a, like=a), self.scores(b, like=a)
-        if a.run.repeats or b.run.repeats:
-            own = {seed: table for seed, table in own.items() if seed == a.run.seed}
-            other = {seed: table for seed, table in other.items() if seed == b.run.seed}
         return Comparison.of(a.run.name, b.run.name, own, other, a.run.differences(b.run))
 
 
@@ -173,30 +170,35 @@ def comparisons(project: Project) -> dict[str, Comparison]:
 
 
 def comparison_of(project: Project, a: str, b: str) -> Comparison:
-    """Give the gain of `a` over `b`, which are scored runs or models.
+    """Give the gain of `a` over `b`, which are scored runs or single models.
 
-    Which of two given models is better depends on the songs alone, so it needs no second seed.
+    Two runs are two ways of training, and luck plays a part, so their verdict needs seeds. Which
+    of two given models is better depends on the songs alone, so its interval is over songs.
     """
-    models = [given_model(project, name) for name in (a, b)]
-    if not any(models):
+    workspace, models = project.workspace, {name: given_model(project, name) for name in (a, b)}
+    if not any(model or is_repeat(name) for name, model in models.items()):
         trained = TrainedRuns(project)
         return trained.compare(trained.by_name[a], trained.by_name[b])
-    workspace, sides = project.workspace, list(zip((a, b), models, strict=True))
-    own, other = (track_medians(workspace.scores / (scores_name(m) if m else n)) for n, m in sides)
-    folders = [Path(model.name) if model else workspace.separators / name for name, model in sides]
-    runs = [Run.load(folder) for folder in folders if (folder / RUN_FILE).exists()]
-    differences = runs[0].differences(runs[1]) if runs[1:] else {}
+    scores = (scores_name(model) if model else name for name, model in models.items())
+    own, other = (track_medians(workspace.scores / name) for name in scores)
+    folders = [Path(m.name) if m else workspace.separators / name for name, m in models.items()]
+    differences: Differences = {"model": (a, b)}
+    if all((folder / RUN_FILE).exists() for folder in folders):
+        differences = Run.load(folders[0]).differences(Run.load(folders[1]))
     # Two equal seeds add nothing to the interval, which leaves the one over songs.
     found = Comparison.of(a, b, {0: own, 1: own}, {0: other, 1: other}, differences)
     return replace(found, gains={name: replace(g, seeds=1) for name, g in found.gains.items()})
 
 
 def given_model(project: Project, name: str) -> ModelReference | None:
-    """Resolve a name that is no run's: a path, also within the workspace, or any other MODEL."""
+    """Give the model that `name` means, or None if it can only be the name of a run.
+
+    A path is looked for in the workspace first, as `rounds/1/remix` is.
+    """
     if name in trained_runs(project.workspace, seeds=True):
         return None
     trusted = project.settings.separator.trusted_class or None
-    is_inside = Path(name).name != name and project.path(name).exists()
+    is_inside = "/" in name and (name.startswith("rounds/") or project.path(name).exists())
     model = ModelReference(str(project.path(name)) if is_inside else name, "", trusted)
     return model.absolute() if model.is_path or model.is_class or name in PUBLISHED else None
 
@@ -209,17 +211,17 @@ def scores_name(model: ModelReference) -> str:
 def check_pair(project: Project, names: Sequence[str], n_seeds: int) -> int:
     """Refuse two names that cannot be compared, and give how many seeds to train of each.
 
-    That is `n_seeds`, or none if either name is a given model.
+    That is `n_seeds`, or none if either name is a single model, such as `remix@1` or a path.
     """
     if isinstance(names, str) or len(names) != 2:
         raise UsageError("Name two runs, as in `tacet compare ws remix baseline`, or none.")
     if names[0] == names[1]:
         raise UsageError(f"Both runs are {names[0]}: name two different ones.")
-    models = {name: given_model(project, name) for name in names}
-    for name, model in models.items():
-        if (model and n_seeds > 1) or (not model and is_repeat(name) and n_seeds):
-            raise UsageError(f"{name} is a single model, so it does not go with --seeds.")
-    trained, n_seeds = TrainedRuns(project).by_name, 0 if any(models.values()) else n_seeds
+    trained, models = TrainedRuns(project).by_name, {n: given_model(project, n) for n in names}
+    if single := [name for name in names if models[name] or is_repeat(name)]:
+        if n_seeds > 1:
+            raise UsageError(f"{single[0]} is a single model, so it does not go with --seeds.")
+        n_seeds = 0
     for name, model in models.items():
         if model:
             model.find()

@@ -100,7 +100,9 @@ def _traced_sounds(
 ) -> Iterator[Sound]:
     """Trace what a model with no record has heard, from its songs' names and its saved rows."""
     if project.settings.data.musdb:
-        learnt = project.splits.train + project.splits.valid + project.stem_songs
+        learnt = project.splits.train + project.splits.valid
+        with suppress(TacetError):  # a machine that only scores may lack the stem set
+            learnt += project.stem_songs
         for name in provenance.get("songs", []) + provenance.get("validation_songs", []):
             songs = [song for song in learnt if song.name == name]
             songs += [s for s in project.test_songs if project.cache.was_called(s, name)]

@@ -28,7 +28,7 @@ from separator.metrics.summary import (
 from ..config.project import Project
 from ..config.settings import CEILING, FLOOR
 from ..experiments.comparison import Comparison, Differences, comparison_of, comparisons
-from ..experiments.runs import is_repeat, trained_runs
+from ..experiments.runs import trained_runs
 from ..models.provenance import score_caveats
 
 _TITLES = {FLOOR: "floor (an equal share of the mixture)", CEILING: "ceiling (ideal ratio mask)"}
@@ -158,7 +158,9 @@ def comparison_text(comparison: Comparison, workspace: Path, is_chosen_pair: boo
 def verdict_text(comparison: Comparison, workspace: Path, is_chosen_pair: bool = False) -> str:
     """Say whether a run beats its control, on what evidence, and how to get more of it."""
     run, gain, control = comparison.run, comparison.overall, comparison.control or ""
-    basis = f"{gain}, over {counted(gain.seeds, 'seed')} and {counted(gain.songs, 'test song')}"
+    is_of_two_models = gain.seeds == 1 and gain.verdict != NOT_ENOUGH
+    seeds = "" if is_of_two_models else f"{counted(gain.seeds, 'seed')} and "
+    basis = f"{gain}, over {seeds}{counted(gain.songs, 'test song')}"
     if gain.verdict in (BETTER, WORSE):
         return f"{run} is {gain.verdict} than {control}: {basis}."
     if gain.verdict != NOT_ENOUGH:
@@ -171,8 +173,6 @@ def verdict_text(comparison: Comparison, workspace: Path, is_chosen_pair: bool =
     advice = f"`{shlex.join(words)} --seeds {_ENOUGH_SEEDS}` trains the seeds that a verdict needs"
     if gain.songs == 1:
         advice = "A verdict needs more test songs"
-    elif is_repeat(run) or is_repeat(control):
-        advice = "Two single models can differ by luck"
     elif 0 < gain.songs < _ENOUGH_SONGS:
         advice += f", but {gain.songs} test songs can show only a large gain"
     return f"{run}: {NOT_ENOUGH} ({basis}). {advice}."

@@ -1,5 +1,6 @@
 """The stage `evaluate`, which scores each model, the floor and the ceiling on unheard songs."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from ..experiments.rounds import keep_rounds
 from ..experiments.runs import trained_runs, trusted_class
 from ..models.provenance import HEARD_SONGS, heard_test_songs, songs_left_out
 from .stage import NothingToDoError, Result, Stage, holding_lock, settings_inputs
+
+log = logging.getLogger(__name__)
 
 
 def run_evaluation(project: Project, only: Sequence[str] = ()) -> None:
@@ -35,6 +38,8 @@ def run_evaluation(project: Project, only: Sequence[str] = ()) -> None:
         # Once a song is left out, no run may keep a score that counts it.
         stages = evaluation_stages(project, () if heard else only) if heard or wants_runs else []
         heard |= heard_test_songs(project, {name: Path(m.name) for name, m in given.items()})
+        for warning in filter(None, (model.test_songs_warning() for model in given.values())):
+            log.warning("%s", warning)
         songs = [song for song in project.test_songs if song.name not in heard]
         stages += [_stage(project, scores_name(model), songs, model) for model in given.values()]
         for stage in stages:

@@ -186,7 +186,10 @@ def _chosen_rows(project: Project, run: Run, record: Result, inputs: Inputs) -> 
         return rows[rows["source"].isin(project.settings.data.sources)]  # a miner may know others
     if not project.has_table("segments"):
         raise MissingStageError("There are no pseudo-stems to learn from: run `tacet label` first.")
-    return choose_segments(project.training_catalog(), project.path(given) if given else None)
+    hours = project.settings.teacher.student_hours
+    return choose_segments(
+        project.training_catalog(), project.path(given) if given else None, hours
+    )
 
 
 def _check_enough(project: Project, run: Run, rows: pd.DataFrame) -> None:

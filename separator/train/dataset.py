@@ -15,7 +15,7 @@ from datasets_catalog.base.errors import DataError, UsageError
 from datasets_catalog.base.units import to_samples
 from datasets_catalog.catalog.reader import Catalog
 from datasets_catalog.catalog.tables import NEEDED_COLUMNS
-from datasets_catalog.held_out.gate import Gate, load_apart, song_cache_of
+from datasets_catalog.held_out.gate import Gate, song_cache_of
 from datasets_catalog.labelled.musdb_layout import Splits, find_splits
 from datasets_catalog.labelled.song_cache import SongCache
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES
@@ -104,7 +104,7 @@ class RemixDataset(Dataset[RemixExample]):
         excerpts = gate.rows(catalog, _usable(_excerpts(catalog, excerpts), self.sources, crop_s))
         segments = gate.rows(catalog, segments)
         material = Material(
-            gate.songs(load_apart(songs, splits.train, splits.valid, splits.test)[0]),
+            gate.songs(songs.load(splits.train)),
             list(pseudo_songs(catalog, segments).values()) if len(segments) else (),
             excerpt_pools(catalog, excerpts, settings.remix),
         )

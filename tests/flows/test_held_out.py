@@ -1,6 +1,7 @@
 """No way of training takes a test song, and no score counts a song that a model has heard."""
 
 import json
+import logging
 import shutil
 
 import numpy as np
@@ -11,7 +12,6 @@ from tacet_demucs.flows.cli import app
 
 import tacet_demucs
 from datasets_catalog.base.errors import TacetError
-from datasets_catalog.held_out import gate
 from datasets_catalog.workers.runner import LocalRunner
 from tacet_demucs import Catalog, ExcerptDataset, RemixDataset
 from tacet_training import launch
@@ -100,7 +100,7 @@ def test_a_song_that_was_mined_before_it_was_held_out(
     tmp_path, caplog, monkeypatch, name, options, table
 ):
     # Not through the root logger, whose handlers Prefect replaces when a process first uses it.
-    monkeypatch.setattr(gate.log, "handlers", [caplog.handler])
+    monkeypatch.setattr(logging.getLogger("datasets_catalog"), "handlers", [caplog.handler])
     hold_out_the_track(tmp_path)
     run("train", "ws", f"--name={name}", *options)
     assert names(f"ws/separators/{name}/{table}.parquet") == {"clean.flac"}
@@ -110,6 +110,13 @@ def test_a_song_that_was_mined_before_it_was_held_out(
         *FOLLOWS,
     )
     assert not tacet_demucs.train_flow("ws", name)[name]["ran"]
+
+
+def test_a_collection_that_was_labelled_before_there_were_test_songs(tmp_path):
+    hold_out_the_track(tmp_path)
+    tacet_demucs.configure("ws", unset="data.musdb")
+    run("train", "ws", "--musdb=musdb")
+    assert names("ws/separators/student/segments.parquet") == {"clean.flac"}
 
 
 @pytest.mark.parametrize("has_fingerprints", [True, False])
@@ -168,6 +175,30 @@ def test_scores_leave_out_what_any_run_has_heard(tmp_path, tacet, has_records):
     assert "leaked is left out of the scores: remix, student heard it" in printed
     assert "moved is left out of the scores: baseline, remix, student heard it" in printed
     assert json.loads(tacet("compare", "ws", "--json"))["remix"]["by_song"].keys() == {"t", "u"}
+
+
+def test_a_model_without_a_record_is_scored_though_its_tracks_are_gone(tmp_path):
+    run("train", "ws", "--name=remix")
+    forget_records(tmp_path)
+    for folder in ("analysis", "audio", "cache"):
+        shutil.rmtree(tmp_path / "ws" / folder)
+    run("evaluate", "ws")
+    assert scored(tmp_path) == ["t", "u"]
+
+
+def test_two_models_are_compared_on_the_songs_that_neither_has_heard(tmp_path, tacet):
+    run("train", "ws", "--name=baseline")
+    shutil.copytree("ws/separators/baseline", "in-use")
+    write_copy(tmp_path / "musdb/test/learnt", SEEDS["train/a"])
+    run("train", "ws", "--name=baseline")
+    found = tacet_demucs.compare_flow("ws", runs=["baseline", "in-use/model.safetensors"])
+    assert found["baseline"]["sources"]["bass"]["left_out"] == ["learnt"]
+    assert found["baseline"]["verdict"] != "not enough evidence"
+    printed = tacet("compare", "ws", "rounds/1/baseline", "in-use")
+    assert "shows no difference from in-use: +0.00 dB" in printed
+    assert "over 2 test songs." in printed
+    with pytest.raises(TacetError, match="ws/rounds/3/baseline"):
+        tacet("compare", "ws", "baseline", "rounds/3/baseline")
 
 
 def test_training_again_forgets_a_song_that_has_been_held_out_since(tmp_path):

@@ -155,7 +155,7 @@ def test_a_second_collection_begins_a_round_and_loses_nothing(workspace, tacet, 
 
 
 def test_a_teacher_of_two_sources_teaches_a_student_of_four(workspace, tacet):
-    settings = ("--set=with_teacher.steps=5",)
+    settings = ("--set=with_teacher.steps=5", "--set=teacher.student_hours=0.001")
     printed = tacet("run", workspace, "--teacher", bands.TWO, "--trust-class", bands.TWO, *settings)
     assert "student - control" in printed and "remix - baseline" in printed
     student, control = (

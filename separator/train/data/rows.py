@@ -41,9 +41,15 @@ def choose_excerpts(catalog: Catalog, settings: RemixSettings) -> pd.DataFrame:
     return rows.sort_values("excerpt_id", ignore_index=True)
 
 
-def choose_segments(catalog: Catalog, saved: Path | None) -> pd.DataFrame:
-    """Read the catalog's segments, or those in the user's file `saved`, in a fixed order."""
+def choose_segments(catalog: Catalog, saved: Path | None, hours: float = 0) -> pd.DataFrame:
+    """Read the catalog's segments, or those in the user's file `saved`, in a fixed order.
+
+    `hours`, unless it is 0, keeps a sample of the tracks that lasts about that long.
+    """
     rows = catalog.current_segments(read_saved_segments(saved)) if saved else catalog.segments()
+    if hours:  # ids are digests, so the first tracks are a random sample
+        ends = (rows["start_s"] + rows["duration_s"]).groupby(rows["track_id"]).max()
+        rows = rows[rows["track_id"].isin(ends.index[ends.cumsum() - ends < 3600 * hours])]
     return rows.sort_values(["track_id", "start_s"], ignore_index=True)
 
 
