@@ -24,6 +24,11 @@ CMD ["tacet", "--help"]
 FROM base AS cuda
 ARG CUDA=cu130
 ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
+# Under compute.compile, Triton builds its launchers with a C compiler, and torch its CPU kernels
+# with a C++ one.
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends g++ \
+    && rm -rf /var/lib/apt/lists/*
 # torch by name from its own index, and then what it depends on. The second step keeps this build,
 # as a version such as 2.13.0+cu126 satisfies the constraint.
 RUN pip install -c /src/constraints.txt --no-deps --index-url https://download.pytorch.org/whl/${CUDA} torch \

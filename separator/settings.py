@@ -10,7 +10,7 @@ from tacet_training.settings import LoopSettings
 
 
 class AugmentationSettings(SettingsGroup):
-    """Changes to the sources of each example. The mixture is the sum of the changed sources."""
+    """Changes to the sources of each example, whose signs are always flipped at random too."""
 
     shuffle: bool = True
     """Shuffle each source across the batch."""
@@ -18,8 +18,6 @@ class AugmentationSettings(SettingsGroup):
     """Start each source up to this many seconds later."""
     swap_channels: bool = True
     """Swap a source's channels half of the time."""
-    flip_sign: bool = True
-    """Flip the sign of each channel half of the time."""
     gain_db: float = Field(0.0, ge=0, le=40)
     """Each source's gain is drawn from within this many dB of its own."""
     audible_probability: float = Field(0.0, ge=0, le=1)
@@ -53,8 +51,6 @@ class AugmentationSettings(SettingsGroup):
 class StudentSettings(SettingsGroup):
     """Which of a teacher's estimates a student learns from."""
 
-    min_confidence: float = Field(0.0, ge=0, le=1)
-    """Nothing is drawn from a segment with less confidence than this."""
     segments: str = ""
     """A Parquet file of the segments to learn from; empty for all."""
 

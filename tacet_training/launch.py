@@ -132,7 +132,8 @@ def _rank(
     shows_log: bool,
 ) -> None:
     """Be one training process: join the group, call `work`, and send its result or error back."""
-    os.environ.update(RANK=str(index), LOCAL_RANK=str(index), WORLD_SIZE=str(compute.n_ranks))
+    os.environ.update(dict.fromkeys(("RANK", "LOCAL_RANK"), str(index)))
+    os.environ.update(dict.fromkeys(("WORLD_SIZE", "LOCAL_WORLD_SIZE"), str(compute.n_ranks)))
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if os.uname().sysname == "Linux" else "lo0")
     torch.set_num_threads(max(1, torch.get_num_threads() // compute.n_ranks))
     if shows_log:  # from here, to stay above this process's progress bar

@@ -3,9 +3,8 @@
 import logging
 import math
 import time
-from collections import Counter, deque
-from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections import Counter
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,6 +21,7 @@ from tacet_training.curves import Curves
 from tacet_training.launch import StopRequest
 from tacet_training.objective import Objective, Update
 from tacet_training.optimization import Learner, explaining_lack_of_memory, total_steps
+from tacet_training.prefetching import prefetched
 from tacet_training.ranks import Ranks
 from tacet_training.settings import ComputeSettings, LoopSettings
 
@@ -29,7 +29,6 @@ log = logging.getLogger(__name__)
 
 _CURVE_POINTS = 200
 _DIVERGED_GROWTH = 1000
-_PREFETCHED_BYTES = 2e9
 
 
 class TrainingStoppedError(TacetError):
@@ -79,36 +78,6 @@ def fit(
     return loop.outcome
 
 
-def prefetched(
-    objective: Objective, steps: range, share: range, threads: int, device: torch.device
-) -> Iterator[Sequence[Update]]:
-    """Yield each step's updates, while threads load the next steps' into at most about 2 GB.
-
-    Threads suffice, as decoding and arithmetic release the interpreter. For a CUDA GPU the batches
-    are in pinned memory, from which it copies while it computes.
-    """
-
-    def load(step: int) -> Sequence[Update]:
-        updates = objective.updates(step, share)
-        if device.type != "cuda":
-            return updates
-        with torch.cuda.device(device):  # a new thread would take memory on the first GPU
-            return [update.mapped(Tensor.pin_memory) for update in updates]
-
-    ahead: deque[Future[Sequence[Update]]] = deque()
-    n_ahead = 0  # until the first step has shown how large a batch is
-    with ThreadPoolExecutor(threads) as pool:
-        for step in steps:
-            ahead.append(pool.submit(load, step))
-            while len(ahead) > n_ahead:
-                updates = ahead.popleft().result()
-                n_bytes = sum(x.nbytes for update in updates for x in update.batch.values())
-                n_ahead = max(1, min(threads + 1, int(_PREFETCHED_BYTES / n_bytes)))
-                yield updates
-        while ahead:
-            yield ahead.popleft().result()
-
-
 class _Loop:
     """One run of the training loop, from its newest checkpoint if it has one."""
 
@@ -140,7 +109,7 @@ class _Loop:
                 self._end_step(stop, stops=False, saves=False)
                 clock = time.monotonic()
             steps, device = range(outcome.step, self.n_steps), self.learner.device
-            for updates in prefetched(self.objective, steps, share, compute.loader_threads, device):
+            for updates in prefetched(self.objective, steps, share, device):
                 outcome.data_wait_s += time.monotonic() - clock
                 losses = [self.learner.learn(update, outcome.step) for update in updates]
                 due = time.monotonic() - saved_at >= compute.checkpoint_every_s

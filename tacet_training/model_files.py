@@ -18,8 +18,7 @@ from datasets_catalog.migrations import model_description
 if TYPE_CHECKING:  # Reading a description needs no torch.
     from torch import Tensor
 
-FORMAT_VERSION = 3
-NEWEST_FORMAT_VERSION = FORMAT_VERSION  # TEMP
+FORMAT_VERSION = 4
 
 
 @cache
@@ -37,11 +36,7 @@ def code_version() -> str:
 
 
 def save_weights(
-    path: Path,
-    kind: str,
-    weights: Mapping[str, "Tensor"],
-    description: Mapping[str, Any],
-    format_version: int | None = None,  # TEMP
+    path: Path, kind: str, weights: Mapping[str, "Tensor"], description: Mapping[str, Any]
 ) -> None:
     """Write a model file of this `kind`, "detector" or "separator"."""
     import safetensors.torch

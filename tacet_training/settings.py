@@ -69,8 +69,6 @@ class ComputeSettings(SettingsGroup):
     """Of forward passes. `auto` is float32 on a CPU, and 16 bits on a GPU."""
     compile: bool = False
     """Train through `torch.compile`."""
-    loader_threads: int = Field(1, ge=1, le=256)
-    """Threads that prepare batches ahead, in each training process."""
     checkpoint_every_s: float = Field(600.0, ge=0)
     """Seconds between checkpoints."""
     workers: int = Field(0, ge=0, le=1024)

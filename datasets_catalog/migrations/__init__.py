@@ -14,6 +14,7 @@ REMOVED: dict[str, Any] = {
     "calibration.borrowed_detector": None,
     "calibration.count": lambda group: "runs" if group.get("rule") == "safe" else "windows",
     "calibration.min_seconds": 20.0,
+    "compute.loader_threads": None,
     "detector.average_debiased": None,
     "detector.decay_every_epochs": 0,
     "detector.decay_factor": 5.0,
@@ -28,9 +29,11 @@ REMOVED: dict[str, Any] = {
     "extraction.skip_test_songs": True,
     "miner.disputed_level_db": {},
     "separator.augment.audible_source": "vocals",
+    "separator.augment.flip_sign": True,
     "separator.augment.mono_probability": lambda group: 0.1 if group.get("width_db") else 0.0,
     "separator.average_debiased": None,
     "separator.bs_roformer.recompute": None,
+    "separator.conv_tasnet.segment_s": 8.0,
     "separator.decay_factor": 5.0,
     "separator.mel_roformer.recompute": None,
     "separator.micro_batch_by_model": None,
@@ -41,9 +44,11 @@ REMOVED: dict[str, Any] = {
     "separator.student.confidence_exponent": 1.0,
     "separator.student.drop_share": 0.0,
     "separator.student.intact_probability": 0.1,
+    "separator.student.min_confidence": 0.0,
     "separator.student.pitch_semitones": None,
     "separator.student.rest_probability": 0.25,
     "separator.student.source_probability": 0.9,
+    "separator.wavenet.target_field": None,
 }
 """Each setting that is gone, with the value that today's code acts on, or a function of its group
 that gives that value. None marks one that is translated below, or that no warning is given for."""

@@ -43,6 +43,11 @@ class Settings(SettingsGroup):
     """Changes to `separator` for `student` and its control, as in `with_teacher.steps=9000`."""
 
     @property
+    def is_for_a_gpu(self) -> bool:
+        """Whether the preset's training would take months on a CPU."""
+        return self.preset in ("gpu", "paper")
+
+    @property
     def student_separator(self) -> SeparatorSettings:
         """`separator` with the changes of `with_teacher`."""
         return SeparatorSettings.model_validate(

@@ -11,11 +11,12 @@ import torch
 from datasets_catalog.base.errors import TacetError
 from datasets_catalog.base.files import free_bytes, size_text
 from datasets_catalog.base.units import Seconds
-from datasets_catalog.workers.device_errors import as_device_error
-from datasets_catalog.workers.runner import available_cores
+from datasets_catalog.workers.devices import as_device_error
+from datasets_catalog.workers.pool import available_cores
 from tacet_training.cards import cards_in_use
 from tacet_training.devices import choose_device, require_gpu, why_no_gpu
 from tacet_training.optimization import total_steps
+from tacet_training.prefetching import loader_threads
 from tacet_training.settings import checkpoint_bytes
 from tacet_training.trial import try_training
 
@@ -89,7 +90,7 @@ class Checkup:
 
     def _find_devices(self) -> Iterator[Check]:
         """Find the devices that the other checks run on, and describe them."""
-        if self._settings.preset in ("gpu", "paper"):
+        if self._settings.is_for_a_gpu:
             require_gpu(self._compute)
         names = [f"cuda:{card}" for card in cards_in_use(self._compute)] or [self._compute.device]
         self._devices = [str(choose_device(name)) for name in names]
@@ -134,10 +135,11 @@ class Checkup:
             exact = "float32" if error is None else f"bfloat16, {error:.1%} from float32"
             said = f"{trial.step_s:.2f} s a step in {exact}, {trial.micro_batch_size} at once"
             yield Check("ok", subject, said)
-            loading_s = trial.loading_s / min(self._compute.loader_threads, available_cores())
+            threads = min(loader_threads(torch.device(device)), available_cores() / n_ranks)
+            loading_s = trial.loading_s / threads
             if loading_s > trial.step_s:
                 said = f"The loader needs {loading_s:.2f} s a step, so the device would wait"
-                yield Check("warning", subject, f"{said}: add cores and compute.loader_threads.")
+                yield Check("warning", subject, f"{said}: give it more cores.")
             if device in self._devices[:n_ranks]:
                 slowest_s = max(slowest_s, trial.step_s, loading_s)
         self.stage_s[stage] = slowest_s * total_steps(settings, n_crops)

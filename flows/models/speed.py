@@ -7,8 +7,7 @@ from contextlib import closing
 import numpy as np
 
 from datasets_catalog.base.units import CHANNELS, Seconds, to_samples
-from datasets_catalog.ingest.miner import LoadedMiner, curves_of
-from datasets_catalog.ingest.teacher import LoadedTeacher
+from datasets_catalog.ingest.models import LoadedMiner, LoadedTeacher, curves_of
 from datasets_catalog.unlabeled.track import DecodedTrack
 
 _SHORT_S, _LONG_S = 12.0, 120.0

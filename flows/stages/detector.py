@@ -18,8 +18,11 @@ def detector_stage(project: Project) -> Stage:
 
     def work(fingerprint: str) -> Result:
         from silence_detector.trainer import train_detector
+        from tacet_training.devices import require_gpu
         from tacet_training.launch import on_all_devices
 
+        if settings.is_for_a_gpu:
+            require_gpu(settings.compute)
         remove_partial_files(folder)
         songs = load_apart(cache, splits.train, splits.valid, project.test_songs)
         job = partial(

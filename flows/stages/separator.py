@@ -215,8 +215,11 @@ def _train(
 ) -> Result:
     """Train the model, record what it has heard beside it, and give the figures of its training."""
     from separator.train.trainer import SavedExcerpts, train_separator
+    from tacet_training.devices import require_gpu
     from tacet_training.launch import on_all_devices
 
+    if project.settings.is_for_a_gpu:
+        require_gpu(project.settings.compute)
     folder, compute = project.workspace.separators / run.name, project.settings.compute
     remove_partial_files(folder)
     job = partial(

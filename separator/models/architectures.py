@@ -72,8 +72,6 @@ class ConvTasNetSettings(ArchitectureSettings):
     """Blocks in a stack. The dilation doubles at each."""
     stacks: int = Field(4, ge=1, le=32)
     """How many times those blocks are repeated."""
-    segment_s: Seconds = Field(8.0, gt=0)
-    """The longest chunk to separate at once, since normalisation spans the whole input."""
 
 
 class WaveUNetSettings(ArchitectureSettings):
@@ -111,13 +109,7 @@ class WaveNetSettings(ArchitectureSettings):
     """The size of the non-causal WaveNet."""
 
     network = "separator.models.wavenet:WaveNet"
-    small: ClassVar = {
-        "channels": 8,
-        "layers": 8,
-        "stacks": 1,
-        "final_channels": (16, 8),
-        "target_field": 44_100,
-    }
+    small: ClassVar = {"channels": 8, "layers": 8, "stacks": 1, "final_channels": (16, 8)}
 
     channels: int = Field(128, ge=1)
     """Channels of the residual and skip connections."""
@@ -127,8 +119,6 @@ class WaveNetSettings(ArchitectureSettings):
     """How many times those layers are repeated."""
     final_channels: tuple[PositiveInt, PositiveInt] = (2048, 256)
     """Channels of the two convolutions after the sum of the skips."""
-    target_field: int = Field(1601, ge=1)
-    """Samples predicted in one pass. More is faster and takes more memory, for the same result."""
 
 
 class BandMaskerSettings(ArchitectureSettings):

@@ -39,9 +39,11 @@ class _Block(nn.Module):
 class ConvTasNet(nn.Module):
     """Masks over a learned representation, from stacks of dilated depthwise convolutions."""
 
+    max_segment_s = 8.0
+    """The paper's chunk, which matters since normalisation spans the whole input."""
+
     def __init__(self, settings: ConvTasNetSettings, sources: Sequence[str]) -> None:
         super().__init__()
-        self.max_segment_s = settings.segment_s
         self.stride = stride = settings.stride
         channels, bottleneck = settings.channels, settings.bottleneck_channels
         n_blocks = settings.stacks * settings.blocks

@@ -14,6 +14,9 @@ from separator.models.architectures import WaveNetSettings
 from separator.models.base import center_crop
 from separator.models.layers import Conv, recomputed, split_sources
 
+_TARGET_FIELD = 16_384
+"""Samples predicted in one pass. More is faster and takes more memory, for the same result."""
+
 
 class _ResidualLayer(nn.Module):
     """A gated, dilated convolution with a residual and a skip output."""
@@ -52,7 +55,6 @@ class WaveNet(nn.Module):
             Conv(wide, narrow, 3),
             Conv(narrow, len(sources) * CHANNELS, 1),
         )
-        self.target_field = settings.target_field
         # Each convolution of size 3 sees its dilation further on each side; three are not dilated.
         self.receptive_field = 1 + 2 * (sum(dilations) + 3)
 
@@ -63,8 +65,8 @@ class WaveNet(nn.Module):
     def forward(self, mixture: Tensor) -> Tensor:
         """(batch, channels, samples) to (batch, sources, channels, samples less the context)."""
         x = mixture.transpose(1, 2)
-        starts = range(0, x.shape[1] - self.receptive_field + 1, self.target_field)
-        fragment = self.valid_length(self.target_field)
+        starts = range(0, x.shape[1] - self.receptive_field + 1, _TARGET_FIELD)
+        fragment = self.valid_length(_TARGET_FIELD)
         # With recomputation, training holds one field's activations at a time.
         run = partial(recomputed, self._target_field) if len(starts) > 1 else self._target_field
         fields = [run(x[:, start : start + fragment]) for start in starts]

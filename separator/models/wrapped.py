@@ -196,6 +196,8 @@ class BSRoFormer(_Wrapped):
         for estimator in self.model.mask_estimators:
             _give_float32(estimator)  # Its mask is viewed as complex, which bfloat16 cannot be.
         for transformer in (one for block in self.model.layers for one in block):
+            # The package would force cuDNN's attention, which warns and fails in float32.
+            transformer.set_cuda_attention_backend("default")
             if self.arguments["dim"] >= _RECOMPUTED_FROM_DIM:
                 transformer.forward = partial(_forward_recomputed, transformer)
             for attention, _ in transformer.layers:

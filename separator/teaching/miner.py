@@ -11,7 +11,7 @@ from datasets_catalog.audio.volume import Series, level_db, window_power
 from datasets_catalog.base.units import Decibels
 from datasets_catalog.labelled.sources import standard_names
 from datasets_catalog.unlabeled.track import DecodedTrack
-from datasets_catalog.workers.processes import Heartbeat
+from datasets_catalog.workers.pool import Heartbeat
 from separator.loading.reference import ModelReference, open_model
 
 if TYPE_CHECKING:
@@ -86,7 +86,6 @@ class LoadedSeparator:
 
     levels: "Levels"
     sources: tuple[str, ...]
-    tracks_at_once = 1  # TEMP
 
     def curves(self, tracks: Sequence[DecodedTrack], heartbeat: Heartbeat) -> list[Series]:
         powers = (self.levels.hop_powers(track.stereo, heartbeat) for track in tracks)

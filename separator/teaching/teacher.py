@@ -11,7 +11,7 @@ from datasets_catalog.audio.seeking import TemporaryAudio
 from datasets_catalog.audio.volume import Series
 from datasets_catalog.base.units import Audio
 from datasets_catalog.labelled.sources import standard_names
-from datasets_catalog.workers.processes import Heartbeat
+from datasets_catalog.workers.pool import Heartbeat
 from separator.loading.reference import ModelReference, open_model
 from separator.teaching.miner import curves_by_source
 
@@ -106,7 +106,9 @@ class LoadedTeacher:
         first = beating(self.separator.estimates(mixture.blocks(0, len(mixture))))
         second = beating(self.separator.estimates_at(samples, _OTHER_RATE))
         views = zip(reblock(first, n_segment), reblock(second, n_again), strict=False)
-        with prefetched(views, _SEGMENTS_AHEAD) as heard:  # so that the model need not wait for this
+        with prefetched(
+            views, _SEGMENTS_AHEAD
+        ) as heard:  # so that the model need not wait for this
             for stems, again in heard:
                 part = stems[..., lead : lead + n_again]
                 again = again[:, ::-1, : part.shape[-1]]

@@ -1,5 +1,7 @@
 """What can be checked of docker/ with no Docker engine."""
 
+import re
+
 import pytest
 import yaml
 
@@ -36,3 +38,8 @@ def test_compose_and_the_dockerfile_agree_on_cuda():
     default = value.removesuffix("}").partition(":-")[2]
     recipe = (DOCKER / "Dockerfile").read_text().partition("FROM base AS cuda")[2]
     assert f"ARG {name}={default}\n" in recipe and f"/whl/${{{name}}} torch" in recipe
+
+
+def test_the_cuda_image_has_the_compiler_that_torch_compile_needs():
+    recipe = (DOCKER / "Dockerfile").read_text().partition("FROM base AS cuda")[2]
+    assert re.search(r"apt-get install .* g\+\+ ", recipe.partition("\nUSER ")[0])

@@ -86,7 +86,7 @@ def test_a_moved_workspace_does_no_work(workspace, tacet, caplog):
 
 def test_status_names_what_changed_and_what_follows(workspace, tacet):
     assert {each.state for each in states(workspace).values()} == {"done"}
-    tacet_demucs.configure(workspace, overrides={"compute.loader_threads": 2})
+    tacet_demucs.configure(workspace, overrides={"compute.checkpoint_every_s": 2})
     assert {each.state for each in states(workspace).values()} == {"done"}
     tacet_demucs.configure(workspace, overrides={"calibration.precision": 0.9})
     found = {each["stage"]: each for each in json.loads(tacet("status", workspace, "--json"))}

@@ -26,12 +26,11 @@ from silence_detector.detector import Detector
 from silence_detector.settings import DetectorSettings
 from silence_detector.trainer import DetectorObjective
 from tacet_training import optimization
-from tacet_training.loop import prefetched
+from tacet_training.prefetching import prefetched
 from tacet_training.settings import ComputeSettings
 from tests import bands
 
 META, aten = torch.device("meta"), torch.ops.aten
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA GPU")
 
 
 class AsOnAGpu(TorchDispatchMode):
@@ -122,7 +121,6 @@ def test_the_detector_stays_on_the_device(network, material, on_meta):
         assert learner.backward(update, 0).is_meta
 
 
-@needs_gpu
 @pytest.mark.gpu
 @pytest.mark.parametrize("name", ARCHITECTURES)
 def test_a_real_card_trains_and_separates_as_the_cpu_does(name, material):
@@ -134,6 +132,6 @@ def test_a_real_card_trains_and_separates_as_the_cpu_does(name, material):
     )
     assert np.square(on_gpu - on_cpu).sum() < 1e-3 * np.square(on_cpu).sum()
     learner = optimization.Learner(objective.trained, objective, settings, ComputeSettings())
-    for step, updates in enumerate(prefetched(objective, range(2), range(2), 2, learner.device)):
+    for step, updates in enumerate(prefetched(objective, range(2), range(2), learner.device)):
         assert all(tensor.is_pinned() for tensor in updates[0].batch.values())
         assert np.isfinite([learner.learn(update, step) for update in updates]).all()

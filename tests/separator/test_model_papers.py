@@ -175,18 +175,19 @@ def test_wavenet_has_the_sizes_of_table_3_3(stacks, channels, millions, field):
     unused = channels * (channels + 1)  # The last layer's residual convolution, which is not built.
     count = n_parameters("wavenet", ["vocals"], stacks=stacks, channels=channels) + unused
     assert count / 1e6 == pytest.approx(millions, abs=0.06)
-    model = build("wavenet", stacks=stacks, channels=1, final_channels=(1, 1), target_field=10**5)
+    model = build("wavenet", stacks=stacks, channels=1, final_channels=(1, 1))
     for parameter in model.parameters():
         nn.init.constant_(parameter, 0.1)  # No ReLU may hide a sample.
     reach = field // 2 + 3  # The table leaves out the three convolutions that are not dilated.
     assert samples_seen(model, field + 20) == (-reach, reach)
 
 
-def test_wavenet_s_target_field_does_not_change_its_output():
+def test_wavenet_s_target_field_does_not_change_its_output(monkeypatch):
     size = {"channels": 4, "layers": 3, "final_channels": (8, 8)}
     mixture = torch.randn(1, 2, 100)
-    outputs = [build("wavenet", target_field=n, **size)(mixture) for n in (7, 1601)]
-    torch.testing.assert_close(*outputs)
+    whole = build("wavenet", **size)(mixture)
+    monkeypatch.setattr("separator.models.wavenet._TARGET_FIELD", 7)
+    torch.testing.assert_close(build("wavenet", **size)(mixture), whole)
 
 
 @pytest.mark.parametrize(

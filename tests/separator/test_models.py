@@ -1,11 +1,14 @@
 """What holds for every architecture."""
 
 import copy
+import re
 from pathlib import Path
 
 import pytest
 import torch
 from pydantic import ValidationError
+from tacet_demucs.flows.config.choices import preset_settings
+from torch.overrides import TorchFunctionMode
 
 from datasets_catalog.base.errors import UsageError
 from separator.loading.model_file import save_separator
@@ -97,16 +100,35 @@ def test_every_parameter_gets_a_gradient_under_autocast(name, monkeypatch):
     assert [key for key in untrained if not key.endswith("rotary_embed.freqs")] == []
 
 
-@pytest.mark.parametrize("is_training", [True, False])
-@pytest.mark.parametrize("name", ["scnet", "bs_roformer", "mel_roformer"])
-def test_nothing_in_bfloat16_is_viewed_as_complex(name, is_training, monkeypatch):
-    """Older releases of torch refuse that."""
+class SpectralInputs(TorchFunctionMode):
+    """Notes the types that reach a Fourier transform or become complex, before any autocast."""
+
+    def __init__(self):
+        super().__init__()
+        self.dtypes = set()
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        name = getattr(function, "__name__", "")
+        if re.fullmatch(r"fft_i?r?fft|i?stft|view_as_complex|complex|polar", name):
+            self.dtypes |= {x.dtype for x in args if isinstance(x, torch.Tensor)}
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize(("half", "is_training"), [(torch.bfloat16, True), (torch.float16, False)])
+@pytest.mark.parametrize(
+    "name", ["hybrid_demucs", "htdemucs", "band_masker", "scnet", "bs_roformer", "mel_roformer"]
+)
+def test_no_spectrum_is_made_in_16_bits(name, half, is_training, monkeypatch):
+    """A CPU's autocast would widen the input of a transform. A GPU's does not, and cuFFT fails."""
     monkeypatch.setattr(torch.backends.mkldnn, "enabled", False)
-    view, dtypes = torch.view_as_complex, set()
-    monkeypatch.setattr(torch, "view_as_complex", lambda x: dtypes.add(x.dtype) or view(x))
-    with torch.autocast("cpu", torch.bfloat16), torch.set_grad_enabled(is_training):
-        tiny(name, SMALL).train(is_training)(torch.randn(1, 2, 300))
-    assert dtypes == {torch.float32}
+    model = tiny(name).train(is_training)
+    with torch.autocast("cpu", half), torch.set_grad_enabled(is_training), SpectralInputs() as seen:
+        model(torch.randn(1, 2, 300))
+    assert seen.dtypes == {torch.float32, torch.complex64}
+
+
+def test_scnet_s_recipe_for_a_gpu_standardises():
+    assert preset_settings("gpu", "scnet").separator.normalize == "standardize"
 
 
 def test_a_standardising_model_hears_what_scnet_s_authors_give_it_also_from_its_file(tmp_path):
@@ -148,8 +170,8 @@ def test_recomputing_keeps_less_and_gives_the_same_gradients(name, monkeypatch):
     def step(recomputes):
         torch.manual_seed(0)
         monkeypatch.setattr(wrapped, "_RECOMPUTED_FROM_DIM", 16 if recomputes else 17)
-        wavenet = TINY["wavenet"] | {"target_field": 100 if recomputes else 700}
-        model, sizes = tiny(name, wavenet=wavenet), []
+        monkeypatch.setattr("separator.models.wavenet._TARGET_FIELD", 100 if recomputes else 700)
+        model, sizes = tiny(name), []
         with torch.autograd.graph.saved_tensors_hooks(
             lambda saved: sizes.append(saved.numel()) or saved, lambda saved: saved
         ):

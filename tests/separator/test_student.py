@@ -31,8 +31,8 @@ def _only_intact_examples(monkeypatch):
     monkeypatch.setattr("separator.train.data.pseudo_stems._INTACT_CHANCE", 1)
 
 
-def settings_with(**student):
-    return SeparatorSettings(**SMALL, batch_size=40, extract_s=0.5, student=student)
+def settings_with():
+    return SeparatorSettings(**SMALL, batch_size=40, extract_s=0.5)
 
 
 def test_sources_are_grouped_by_name():
@@ -56,20 +56,19 @@ def test_only_the_sum_of_what_the_teacher_cannot_tell_apart_is_judged(songs):
     assert loss(rest, 0 * rest, vocals, 0 * rest) > 1e-3
 
 
-@pytest.mark.parametrize(("student", "unsure_share"), [({}, 0.33), ({"min_confidence": 0.5}, 0)])
-def test_confidence_weighs_and_filters_the_draws(songs, student, unsure_share):
+def test_confidence_weighs_the_draws(songs):
     train, track = songs
     pseudo = [PseudoSong(track, (0.25,) * 7 + (1,) * 5)]
-    settings = settings_with(**student)
+    settings = settings_with()
     sampler = Sampler(Material(train, pseudo), FOUR, settings, 0.5)
     starts = [
         e.targets[0].start_s for step in range(10) for e in sampler.supervised(step, range(40))
     ]
     # Starts lie in the first 11 seconds, and 7 of those are unsure.
-    assert np.mean(np.array(starts) < 7) == pytest.approx(unsure_share, abs=0.08)
+    assert np.mean(np.array(starts) < 7) == pytest.approx(0.33, abs=0.08)
 
 
-def test_a_filter_that_leaves_nothing_is_explained(songs):
-    with pytest.raises(DataError, match="min_confidence"):
-        material = Material(songs[0], [PseudoSong(songs[1], (0.3,) * 12)])
-        Sampler(material, FOUR, settings_with(min_confidence=0.5), 0.5)
+def test_tracks_with_no_usable_stretch_are_explained(songs):
+    with pytest.raises(DataError, match="label more"):
+        material = Material(songs[0], [PseudoSong(songs[1], (1, np.nan) * 6)])
+        Sampler(material, FOUR, settings_with(), 0.5)

@@ -4,6 +4,7 @@ import torch
 from datasets_catalog.base.errors import UsageError
 from tacet_training import devices
 from tacet_training.devices import choose_device, missing_operation, training_device
+from tacet_training.ranks import process_group
 from tacet_training.settings import ComputeSettings
 
 
@@ -69,3 +70,17 @@ def test_a_list_of_cards_gives_each_rank_its_own(monkeypatch):
     assert ComputeSettings(devices="2").cards == (0, 1)
     with pytest.raises(ValueError, match="twice"):
         ComputeSettings(devices=[1, 1])
+
+
+def test_a_rank_that_fails_does_not_wait_for_the_others_in_the_teardown(monkeypatch):
+    teardowns = []
+    monkeypatch.setenv("RANK", "0")
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setattr(torch.distributed, "init_process_group", lambda *arguments: None)
+    monkeypatch.setattr(torch.distributed, "destroy_process_group", lambda: teardowns.append(1))
+    with pytest.raises(ZeroDivisionError), process_group():
+        raise ZeroDivisionError
+    assert not teardowns
+    with process_group():
+        pass
+    assert teardowns

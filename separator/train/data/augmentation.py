@@ -107,8 +107,7 @@ def _channel_by_channel(settings: AugmentationSettings, rng: np.random.Generator
     matrix = np.eye(CHANNELS)
     if settings.swap_channels and rng.random() < 0.5:
         matrix = matrix[::-1]
-    if settings.flip_sign:
-        matrix = matrix * rng.choice([-1, 1], (CHANNELS, 1))
+    matrix = matrix * rng.choice([-1, 1], (CHANNELS, 1))
     matrix = matrix * 10 ** (rng.uniform(-1, 1) * settings.gain_db / 20)
     if settings.width_db:
         width, pan, panned = rng.uniform(-1, 1, 3)
@@ -119,7 +118,7 @@ def _channel_by_channel(settings: AugmentationSettings, rng: np.random.Generator
 def _as_one(settings: AugmentationSettings, rng: np.random.Generator) -> Matrix:
     """Draw a stereo matrix that flips both channels together, so that the mid stays the mid."""
     gain, width, pan, flip, swap, panned = rng.uniform(-1, 1, 6)
-    sign = -1 if settings.flip_sign and flip < 0 else 1
+    sign = -1 if flip < 0 else 1
     image = _image(settings, width, pan * (panned > 0), settings.swap_channels and swap < 0, rng)
     return np.asarray(sign * 10 ** (gain * settings.gain_db / 20) * image)
 

@@ -75,9 +75,8 @@ class PseudoStems:
         anywhere = np.concatenate(weights)
         if not anywhere.any():
             raise DataError(
-                f"No labelled track has {n_seconds} s on end with a confidence of "
-                f"{settings.student.min_confidence:g} or more: lower "
-                "separator.student.min_confidence or separator.extract_s, or label more."
+                f"No labelled track has {n_seconds} s on end that the teacher is at all sure of: "
+                "lower separator.extract_s, or label more."
             )
         self._anywhere, self._audible = np.cumsum(anywhere), {}
         for stems, _ in self._groups:
@@ -125,7 +124,7 @@ def _start_weights(
     known = np.asarray(pseudo.confidence)[: len(confidence)]
     confidence[: len(known)] = known
     least = _windows(confidence, n_seconds, np.nan).min(axis=1)
-    usable = least >= settings.student.min_confidence
+    usable = ~np.isnan(least)
     weights = np.where(usable, least, 0)
     return np.asarray(weights * float(max(1, usable.sum())) ** (settings.length_exponent - 1))
 
