@@ -17,13 +17,13 @@ from separator.train.objectives.losses import mean_absolute_error
 SOURCES = ("drums", "bass", "other", "vocals")
 
 
-def package_model(channels: int, depth: int) -> nn.Module:
+def package_model(channels: int, depth: int, lstm_layers: int = 2) -> nn.Module:
     """The package's Demucs with all that came after the second paper turned off."""
     return PackageDemucs(
         list(SOURCES),
         channels=channels,
         depth=depth,
-        lstm_layers=2,
+        lstm_layers=lstm_layers,
         gelu=False,
         norm_starts=depth,
         dconv_mode=0,

@@ -101,7 +101,7 @@ def test_autocast_changes_nothing():
     assert torch.equal(result, scatter(audio))
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.gpu
 def test_cuda_agrees_with_the_cpu():
     audio = noise(2, N_SAMPLES)
     torch.testing.assert_close(scatter(audio.cuda()).cpu(), scatter(audio))

@@ -1,0 +1,1 @@
+"""Prove tacet on one GPU, in under nine minutes, with no network, no Prefect and no corpus."""
