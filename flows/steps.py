@@ -71,15 +71,15 @@ def started(
         for lock in [f"train/{run}"] if run else _LOCKS.get(command, [command]):
             with request.workspace.writing(lock):
                 pass
-    with Project.start(request, retry_failed) as project:
-        pin_models(project)
-        for warning in published_warnings(project):
-            log.warning("%s", warning)
-        token = _project.set(project)
-        try:
-            yield project
-        finally:
-            _project.reset(token)
+    project = Project.start(request, retry_failed)
+    pin_models(project)
+    for warning in published_warnings(project):
+        log.warning("%s", warning)
+    token = _project.set(project)
+    try:
+        yield project
+    finally:
+        _project.reset(token)
 
 
 def train_detector(project: Project) -> Result:

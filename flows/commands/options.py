@@ -119,7 +119,7 @@ class StageOptions:
     ] = False
 
     def _models(self) -> dict[str, Any]:
-        """Return the settings that the MODEL options give. The YAML goes with the one file."""
+        """Return the settings that --miner, --teacher and --init give, with YAML and class."""
         keys = {
             ("miner.model", "miner.config", "miner.trust_class"): self.miner or None,
             ("teacher.model", "teacher.config", "teacher.trust_class"): self.teacher,

@@ -1,7 +1,8 @@
-"""`tacet settings`."""
+"""`tacet settings`, which shows and changes a workspace's settings."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import cache, partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -38,27 +39,22 @@ def settings(
     overrides = dict(map(parse_assignment, assignments or []))
     request = Request(open_workspace(workspace), preset, config, overrides, (), unset or [], run)
     if not (preset or config or overrides):  # so that a mistyped workspace or run is not created
-        rows = list(_rows(Choices.read(request.workspace), keys or [], run))
+        rows = _rows(Choices.read(request.workspace), keys or [], run)
     if preset or config or overrides or unset:
-        choices = checked(request)
-        rows = list(_rows(choices, keys or [*overrides, *request.unset], run))
+        rows = _rows(choices := checked(request), keys or [*overrides, *request.unset], run)
         store(request, choices)
     if as_json:
-        return print(
-            json.dumps({key: {"value": v, "from": by} for key, v, by, _ in rows}, indent=2)
-        )
-    toml = [
-        f"{k} = {json.dumps(v, ensure_ascii=False, separators=(', ', ' = '))}" for k, v, *_ in rows
-    ]
-    width = max((len(line) for line in toml if len(line) <= 64), default=0)
-    for line, (*_, layer, note) in zip(toml, rows, strict=True):
-        print(f"{line:<{width}}  # {layer}{note}")
+        shown = {key: {"value": v, "from": by.partition(":")[0]} for key, (v, by) in rows.items()}
+        return print(json.dumps(shown, indent=2))
+    as_toml = partial(json.dumps, ensure_ascii=False, separators=(", ", " = "))
+    lines = {f"{key} = {as_toml(value)}": layer for key, (value, layer) in rows.items()}
+    width = max((len(line) for line in lines if len(line) <= 64), default=0)
+    for line, layer in lines.items():
+        print(f"{line:<{width}}  # {layer}")
 
 
-def _rows(
-    choices: "Choices", keys: Sequence[str], name: str | None
-) -> Iterator[tuple[str, Any, str, str]]:
-    """Yield the key, value, deciding layer and a remark for each setting that `keys` ask for."""
+def _rows(choices: "Choices", keys: Sequence[str], name: str | None) -> dict[str, tuple[Any, str]]:
+    """Give each setting under `keys` with its value and deciding layer, for the run `name`."""
     from datasets_catalog.base.settings_group import value_at
     from datasets_catalog.base.workspace import Workspace
 
@@ -68,10 +64,7 @@ def _rows(
     from ..config.settings import CONTROL, STUDENT
     from ..experiments.runs import planned_run
 
-    settings = choices.settings
-    values = settings.model_dump(mode="json")
-    values["with_teacher"] = settings.student_separator.model_dump(mode="json")
-    table, of_run = SEPARATOR, {}
+    settings, table, of_run, rows = choices.settings, SEPARATOR, {}, {}
     if name:  # a further seed and a control have the choices of the run that they serve
         run = planned_run(Project(Workspace(choices.root), settings), name)
         of_run = {"separator": run.settings.model_dump(mode="json")}
@@ -80,28 +73,19 @@ def _rows(
         elif served in (STUDENT, CONTROL):
             table = STUDENT_TABLE
     every = [path_of(key) for key in fields() if key not in ("named", "with_teacher")]
-    every += [
-        path for path in settings_in(choices.user) if split_owner(path)[0] and (keys or not name)
-    ]
-    layers = choices.layers
+    if keys or not name:
+        every += [path for path in settings_in(choices.user) if split_owner(path)[0]]
+    values, layers = settings.as_tree(), cache(choices.layers)
     for asked in map(known_path, keys) if keys else [()]:
         paths = [path for path in every if path[: len(asked)] == asked[: len(path)]]
         for path in paths or [asked] * (split_owner(asked)[1] != SEPARATOR):
             stored = (*table, *path[1:]) if path[:1] == SEPARATOR else path
             if (value := value_at(values, stored)) is None:
                 raise UsageError(f"{'.'.join(path)} has no value in this workspace.")
-            if (own := value_at(of_run, path)) not in (None, value):
-                yield (
-                    ".".join(path),
-                    own,
-                    "recipe",
-                    f": fixed for {name}, which learns from {run.data}",
-                )
-                continue
             owner, key = split_owner(stored)
-            given = [
-                by
-                for by, tree in layers(owner or SEPARATOR).items()
-                if value_at(tree, key) is not None
-            ]
-            yield ".".join(path), value, given[-1] if given else "preset", ""
+            trees = reversed(layers(owner or SEPARATOR).items())
+            layer = next((by for by, tree in trees if value_at(tree, key) is not None), "preset")
+            if (own := value_at(of_run, path)) not in (None, value):
+                value, layer = own, f"recipe: fixed for {name}, which learns from {run.data}"
+            rows[".".join(path)] = value, layer
+    return rows

@@ -64,8 +64,7 @@ def stage_command(body: Callable[..., None]) -> Callable[..., None]:
         if options.dry_run:
             from ..doctor.dry_run import dry_run
 
-            with Project.start(request, dry_run=True) as project:
-                return print(dry_run(project, command_name, name))
+            return print(dry_run(Project.preview(request), command_name, name))
         with on_server(), started(request, command_name, options.retry_failed, run=name) as project:
             # Naming one of the workspace's runs again takes its latest model. That is safe only
             # here: a command that also trains would keep changing its own miner or teacher.

@@ -27,6 +27,7 @@ from tacet_training.settings import ComputeSettings
 from .choices import Choices
 from .keys import settings_in, shared_key, split_owner
 from .miners import OWN_MODELS, detector_folder, detector_mines, miner_config, model_reference
+from .request import DATA_PATH_KEYS
 from .settings import CONTROL, STUDENT, Settings
 
 log = logging.getLogger(__name__)
@@ -45,12 +46,8 @@ def check_choices(new: Choices, old: Choices | None, run: str | None, load_model
         _check_input(root, settings, key, stored, load_models)
     for model in _separators(root, settings) - _separators(root, known):
         _check_separator(model, load_models)
-    if (kind := settings.miner.kind) not in (
-        known.miner.kind,
-        DETECTOR,
-        SEPARATOR,
-        BOTH,
-    ) and not ADDED_MINERS.get(kind):
+    kind = settings.miner.kind
+    if kind not in (known.miner.kind, DETECTOR, SEPARATOR, BOTH) and not ADDED_MINERS.get(kind):
         raise UsageError(
             f"There is no miner {kind!r}: use {DETECTOR}, {SEPARATOR} or {BOTH}, or install or "
             f"register that one.{did_you_mean(kind, (DETECTOR, SEPARATOR))}"
@@ -77,18 +74,11 @@ def check_choices(new: Choices, old: Choices | None, run: str | None, load_model
 def why_idle(settings: Settings, path: KeyPath) -> str | None:
     """Return why a setting has no effect beside the others, or None if no reason is known."""
     owner, key = split_owner(path)[0], f"{shared_key(path)}."
-    run = (
-        settings.named[owner[1]]
-        if owner[1:]
-        else settings.student_separator
-        if owner
-        else settings.separator
-    )
+    run = settings.student_separator if owner else settings.separator
+    run = settings.named[owner[1]] if owner[1:] else run
     has_student = settings.teacher.model or settings.data.snapshot
-    others = {*ARCHITECTURES, "custom"} - {
-        run.section_of(run.model),
-        settings.student_separator.model,
-    }
+    used = run.section_of(run.model), settings.student_separator.model
+    others = {*ARCHITECTURES, "custom"}.difference(used)
     shape = ModelSettings.model_fields.keys() - ({"model"} if run.is_custom else set())
     trains_detector = detector_mines(settings) and not settings.data.detector
     rules: list[tuple[object, Iterable[str], str]] = [
@@ -108,16 +98,7 @@ def why_idle(settings: Settings, path: KeyPath) -> str | None:
 
 def _paths(settings: Settings) -> set[tuple[str, str]]:
     """Return the key and the stored path of each input file or folder that the settings name."""
-    names = (
-        "musdb",
-        "stems",
-        "stem_overrides",
-        "weak_labels",
-        "detector",
-        "test_songs",
-        "snapshot",
-    )
-    found = {(f"data.{name}", getattr(settings.data, name)) for name in names}
+    found = {(key, getattr(settings.data, key.removeprefix("data."))) for key in DATA_PATH_KEYS}
     found |= {("data.unlabeled", stored) for stored in settings.data.unlabeled.values()}
     found |= {("separator.remix.excerpts", run.remix.excerpts) for run in settings.runs}
     found |= {("separator.student.segments", run.student.segments) for run in settings.runs}
@@ -212,8 +193,5 @@ def _devices(compute: ComputeSettings) -> list[str]:
     """Return the devices that this machine must have. A cluster's workers check their own."""
     if compute.cluster or compute.device == "cpu":
         return []
-    return (
-        [compute.device, f"cuda:{last}"]
-        if (last := max(compute.cards, default=0))
-        else [compute.device]
-    )
+    last = max(compute.cards, default=0)
+    return [compute.device, f"cuda:{last}"] if last else [compute.device]

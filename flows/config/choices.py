@@ -67,7 +67,8 @@ class Choices:
             choices = cls(tree["preset"], without(tree, ["preset"]), root)
             if version < FORMAT_VERSION:
                 user, values = released_settings(tree, version, partial(architecture_of, root))
-                choices = reduce(cls._giving, values.items(), cls(tree["preset"], user, root, True))
+                choices = cls(tree["preset"], user, root, is_outdated=True)
+                choices = reduce(cls._keeping_values, values.items(), choices)
             _ = choices.settings
         except UsageError as error:
             raise UsageError(f"In {path}: {error}") from None
@@ -118,8 +119,8 @@ class Choices:
             tree["with_teacher"] = merged(differences(student, tree["separator"]), own)
         return validated(Settings, tree)
 
-    def _giving(self, wanted: tuple[KeyPath, Tree]) -> Self:
-        """Add the fewest choices that give one table's runs the values that they had."""
+    def _keeping_values(self, wanted: tuple[KeyPath, Tree]) -> Self:
+        """Add the fewest choices with which one table of runs keeps its released values."""
         (table, values), choices = wanted, self
         values = validated(Settings, values).model_dump(mode="json", exclude={"preset"})
         model = {key: values["separator"][key] for key in ("model", "init", "init_config")}

@@ -163,6 +163,7 @@ def _no_such_key(key: str) -> UsageError:
     owner, path = split_owner(tuple(key.split(".")))
 
     def likeness(known: str) -> float:
+        """Score how much a known key resembles the typed one."""
         pairs = (".".join(path), known), (path[-1], known.rpartition(".")[2])
         return sum(difflib.SequenceMatcher(None, *pair).ratio() for pair in pairs)
 

@@ -5,9 +5,7 @@ once, as in a sweep: each changes the file under a lock, and keeps the settings 
 """
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -35,8 +33,6 @@ if TYPE_CHECKING:
     from datasets_catalog.catalog.reader import Catalog
 
 log = logging.getLogger(__name__)
-
-_running: ContextVar[Choices | None] = ContextVar("running", default=None)
 
 
 def configure(
@@ -67,7 +63,7 @@ def configure(
 
 def checked(request: Request, dry_run: bool = False) -> Choices:
     """Return the choices that `request` leads to, or refuse a wrong one. Nothing is written."""
-    before = _current(request.workspace) if request.workspace.settings_path.exists() else None
+    before = _stored(request.workspace)
     choices = request.applied_to(before)
     if not before or choices.user != before.user:
         from .checks import check_choices  # it opens audio, tables and models
@@ -79,22 +75,18 @@ def checked(request: Request, dry_run: bool = False) -> Choices:
 def store(request: Request, choices: Choices) -> Choices:
     """Store a request whose `checked` result is `choices`, and migrate an outdated workspace."""
     workspace = request.workspace
-    if not workspace.settings_path.exists() or choices != _current(workspace):
+    if choices != _stored(workspace):
         with workspace.writing("settings", wait=True):  # another command may have come between
-            before = Choices.read(workspace) if workspace.settings_path.exists() else None
-            choices = request.applied_to(before)
+            choices = request.applied_to(before := _stored(workspace))
             if before and before.is_outdated:
                 migrate(workspace.root, partial(architecture_of, workspace.root))
             choices.write(workspace)
-        if (running := _running.get()) and running.root == workspace.root:
-            _running.set(choices)  # a command sees its own changes
     return choices
 
 
-def _current(workspace: Workspace) -> Choices:
-    """Return the choices of the command that is running in `workspace`, or else the stored ones."""
-    running = _running.get()
-    return running if running and running.root == workspace.root else Choices.read(workspace)
+def _stored(workspace: Workspace) -> Choices | None:
+    """Read the workspace's choices, or return None if it does not exist yet."""
+    return Choices.read(workspace) if workspace.settings_path.exists() else None
 
 
 @dataclass(frozen=True)
@@ -107,36 +99,25 @@ class Project:
     """Whether this command tries the files that failed again."""
 
     @classmethod
-    def open(cls, path: str | Path, retry_failed: bool = False) -> "Project":
+    def open(cls, path: str | Path) -> "Project":
         """Open a workspace of any release for reading. It needs no write access."""
-        choices = _current(workspace := open_workspace(path))
+        choices = Choices.read(workspace := open_workspace(path))
         workspace = ReleasedWorkspace(workspace.root) if choices.is_outdated else workspace
-        return cls(workspace, choices.settings, retry_failed)
+        return cls(workspace, choices.settings)
 
     @classmethod
-    @contextmanager
-    def start(
-        cls, request: Request, retry_failed: bool = False, dry_run: bool = False
-    ) -> Iterator["Project"]:
-        """Check a command's options, store them, and yield the project that they describe.
-
-        Inside the block `open` gives these settings, whatever other commands store meanwhile.
-        A dry run writes nothing, and loads no model.
-        """
-        workspace, choices = request.workspace, checked(request, dry_run)
-        if dry_run:
-            if workspace.settings_path.exists():
-                workspace = cls.open(workspace.root).workspace
-            yield cls(workspace, choices.settings, retry_failed)
-            return
-        data = choices.settings.data
+    def start(cls, request: Request, retry_failed: bool = False) -> "Project":
+        """Check a command's options, store them, and return the project that they describe."""
+        data = (choices := checked(request)).settings.data
         if not (data.musdb or data.unlabeled or data.stems or data.snapshot):
-            _current(workspace)  # a mistyped workspace is an error, not a new folder
-        token = _running.set(choices := store(request, choices))
-        try:
-            yield cls(workspace, choices.settings, retry_failed)
-        finally:
-            _running.reset(token)
+            Choices.read(request.workspace)  # a mistyped workspace is an error, not a new folder
+        settings = store(request, choices).settings
+        return cls(Workspace(request.workspace.root), settings, retry_failed)
+
+    @classmethod
+    def preview(cls, request: Request) -> "Project":
+        """Return the project that `start` would, but write nothing and load no model."""
+        return cls(ReleasedWorkspace(request.workspace.root), checked(request, True).settings)
 
     def path(self, stored: str) -> Path:
         """Return the file that a setting names. A relative path is read from the workspace."""
@@ -262,7 +243,5 @@ class Project:
 
             with torch.device("meta"):  # its package may be missing; no weights are made
                 build_model(run, data.sources)
-        if data.stems and not data.detector:
-            log.info("The stem set has %d usable song(s).", len(self.stem_songs))
         if data.weak_labels and not data.detector:
             read_weak_labels(self.path(data.weak_labels), data.sources)

@@ -21,9 +21,12 @@ from .settings import BASELINE, CEILING, CONTROL, FLOOR, REMIX, STUDENT
 
 _COLLECTIONS = ("data", "unlabeled")
 _MODEL_KEYS = ("miner.model", "miner.also", "teacher.model", "separator.init")
+DATA_PATH_KEYS = (
+    *("data.musdb", "data.stems", "data.stem_overrides", "data.weak_labels"),
+    *("data.detector", "data.snapshot", "data.test_songs"),
+)
 _PATH_KEYS = (
-    *("data.musdb", "data.stems", "data.stem_overrides", "data.weak_labels", "data.unlabeled"),
-    *("data.detector", "data.snapshot", "data.test_songs", "miner.config", "teacher.config"),
+    *(*DATA_PATH_KEYS, "data.unlabeled", "miner.config", "teacher.config"),
     *("separator.init_config", "separator.remix.excerpts", "separator.student.segments"),
 )
 
@@ -77,7 +80,10 @@ class Request:
         return changes
 
     def _changed(self, user: Tree, changes: Tree) -> Tree:
-        """Apply `unset` and `changes`. A new run begins with the user's choices for `separator`."""
+        """Return the stored choices `user` less `unset`, with `changes` laid over them.
+
+        A new run of the user's own begins with a copy of the choices for `separator`.
+        """
         for name in changes["named"] if isinstance(changes.get("named"), dict) else ():
             if value_at(user, ("named", name)) is None:
                 _check_name(name, BASELINE)
@@ -104,6 +110,7 @@ class Request:
         """Make the paths in `tree`, which are relative to `base`, hold from any folder."""
 
         def anchor(value: Any, is_model: bool) -> Any:
+            """Anchor each path in a value. A model's name may be no path, and then stays."""
             if isinstance(value, dict):
                 return {name: anchor(each, is_model) for name, each in value.items()}
             if isinstance(value, list | tuple):
@@ -157,8 +164,7 @@ def _as_stored(choices: Choices, folders: Sequence[str]) -> Choices:
     A collection is named after its folder, with a number if that name is taken.
     """
     settings, user = choices.settings, without(choices.user, _COLLECTIONS)
-    values = settings.model_dump(mode="json")
-    values["with_teacher"] = settings.student_separator.model_dump(mode="json")
+    values = settings.as_tree()
     for path in settings_in(user):
         given, value = value_at(user, path), value_at(values, path)
         value = {n: value.get(n, DROPPED) for n in given} if isinstance(given, dict) else value

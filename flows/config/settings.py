@@ -6,7 +6,7 @@ from typing import Literal, Self, get_args
 from pydantic import Field, JsonValue, model_validator
 
 from datasets_catalog.base.errors import did_you_mean
-from datasets_catalog.base.settings_group import SettingsGroup, merged
+from datasets_catalog.base.settings_group import SettingsGroup, Tree, merged
 from datasets_catalog.calibration.settings import CalibrationSettings
 from datasets_catalog.ingest.settings import ExtractionSettings
 from datasets_catalog.settings import DataSettings
@@ -66,6 +66,11 @@ class Settings(SettingsGroup):
         keys = ("init", *ModelSettings.model_fields)
         is_alike = all(getattr(student, key) == getattr(self.separator, key) for key in keys)
         return bool(self.teacher.fine_tune_share and self.data.musdb and is_alike)
+
+    def as_tree(self) -> Tree:
+        """Return every value as JSON, with all of the student's under `with_teacher`."""
+        student = self.student_separator.model_dump(mode="json")
+        return self.model_dump(mode="json") | {"with_teacher": student}
 
     @model_validator(mode="after")
     def _fit_together(self) -> Self:

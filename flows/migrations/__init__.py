@@ -91,7 +91,7 @@ def _released_preset(name: str, revision: Any) -> Tree:
 
 
 class ReleasedWorkspace(Workspace):
-    """A workspace that has not been migrated, whose stage records are upgraded as they are read."""
+    """A workspace that may not have been migrated, whose records are upgraded as they are read."""
 
     def record(self, stage: str) -> dict[str, Any] | None:
         """Return the stage's record as today's code would have written it."""

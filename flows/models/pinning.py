@@ -34,7 +34,7 @@ def copy_model(source: Path, target: Path) -> None:
 
 
 def _named(project: Project, role: str, name: str) -> tuple[ModelReference, Path | None]:
-    """Return the model as the settings name it, and the folder of its copy if it needs one."""
+    """Return a miner or teacher, and the folder of its copy if it is a run of the workspace."""
     choice: ModelChoice = getattr(project.settings, role)
     miner, root = project.settings.miner, project.workspace.root
     config = miner_config(root, miner, name) if role == "miner" else choice.config
@@ -52,7 +52,7 @@ def pinned_model(project: Project, role: str, name: str = "") -> ModelReference:
 
 
 def pin_models(project: Project, renew: str = "") -> None:
-    """Make the copies that are missing, and those of the role `renew` in any case."""
+    """Copy each run that mines or teaches, if it has no copy yet or its role is `renew`."""
     settings = project.settings
     named = [("miner", name) for name in settings.miner.models]
     for role, name in [*named, ("teacher", settings.teacher.model)]:

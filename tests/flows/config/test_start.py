@@ -7,7 +7,7 @@ import pytest
 import torch
 from tacet_demucs.flows.cli import app
 from tacet_demucs.flows.config.project import Project
-from tacet_demucs.flows.config.request import Request, open_workspace
+from tacet_demucs.flows.steps import started
 
 from datasets_catalog.base.errors import DataError, TacetError, UsageError, WorkspaceBusyError
 from separator.loading.model_file import save_separator
@@ -73,12 +73,10 @@ def test_a_device_that_is_not_there_is_not_stored(tmp_path, songs, option):
 
 def test_a_command_keeps_its_settings_while_another_changes_them(tmp_path):
     configure(tmp_path, preset="cpu")
-    request = Request(open_workspace(tmp_path), overrides={"separator.seed": 1})
-    with suppress(DataError), Project.start(request):
+    with suppress(DataError), started(tmp_path, overrides={"separator.seed": 1}):
         with ThreadPoolExecutor(1) as other:
             other.submit(configure, tmp_path, overrides={"separator.seed": 2}).result()
-        with Project.start(Request(request.workspace)) as nested:
+        with started(tmp_path) as nested:
             assert nested.settings.separator.seed == 1
-        assert Project.open(tmp_path).settings.separator.seed == 1
         raise DataError("A song cannot be read.")
     assert Project.open(tmp_path).settings.separator.seed == 2
