@@ -88,13 +88,14 @@ def _write_msst(model: SeparationModel, sources: tuple[str, ...], folder: Path) 
     name = model.settings.model
     n_chunk = to_samples(getattr(model.settings, name).segment_s)
     network: Any = model.network
-    table = {key: tuple(v) if isinstance(v, list) else v for key, v in network.arguments.items()}
+    arguments: dict[str, Any] = network.arguments
+    table = {key: tuple(v) if isinstance(v, list) else v for key, v in arguments.items()}
     if name == "mel_roformer":  # there, this model's masks have one more hidden layer for a depth
-        hidden = table.pop("mlp_hidden_layers", table["mask_estimator_depth"] - 1)
+        hidden = table.pop("mlp_hidden_layers", arguments["mask_estimator_depth"] - 1)
         table["mask_estimator_depth"] = hidden
     tree = {
         "audio": {"chunk_size": n_chunk, "num_channels": CHANNELS, "sample_rate": SAMPLE_RATE},
-        "model": network.arguments if name == "scnet" else table,  # the RoFormers need tuples
+        "model": arguments if name == "scnet" else table,  # the RoFormers need tuples
         "training": {
             "model_type": _MSST_TYPES[name],
             "instruments": list(sources),

@@ -1,7 +1,7 @@
 """Score a folder of any system's estimates against a folder of references."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import compress
@@ -138,21 +138,28 @@ def _score_pair(
     title, given = printable(pair.path.stem), source_names(pair.estimates, are_estimates=True)
     if not (targets := match_stems(source_names(pair.references), given)):
         raise DataError("Its references hold only a mixture.")
-    targets = {name: (t, _checked_rest(pair, t, found)) for name, (t, found) in targets.items()}
-    references, rate = _read_references(pair.references, [true for true, _ in targets.values()])
-    groups = [found for _, found in targets.values()]
-    read = list(in_threads(lambda g: _read_estimate(pair.estimates, g, references, rate), groups))
-    lags = dict(zip(targets, find_lags(list(references), read, rate), strict=True))
+    true, form = _read_groups(pair.references, [names for names, _ in targets.values()])
+    found, (channels, rate) = _read_groups(pair.estimates, [n for _, n in targets.values()], form)
+    lags = dict(zip(targets, find_lags(map(_total, true), map(_total, found), rate), strict=True))
     for lag in sorted(set(lags.values()) - {0}):
         names = ", ".join(name for name in lags if lags[name] == lag)
         state = f"{abs(lag)} samples {'late' if lag > 0 else 'early'}"
         outcome = "and are aligned" if align else "which lowers their scores"
         log.warning("%s: the estimates of %s are %s, %s.", title, names, state, outcome)
     moved = {name: lag for name, lag in lags.items() if lag and align}
-    estimates = np.empty_like(references)
-    for row, name, group in zip(estimates, targets, groups, strict=True):
-        audio = _advanced(read.pop(0), moved.get(name, 0))
-        row[:] = _fitted(audio, row.shape[-1], rate, pair.estimates[group[0]][0].path)
+    shape = channels, max(audio.shape[-1] for stems in true for audio in stems.values())
+    references, estimates = np.zeros((2, len(targets), *shape), np.float32)
+    for reference, estimate, source in zip(references, estimates, targets, strict=True):
+        own, parts = true.pop(0), found.pop(0)  # so that no audio is held twice
+        for name, audio in own.items():
+            reference += _fitted(audio, shape[-1], rate, pair.references[name][0].path)
+        unmatched = _unmatched_estimates(own, parts, lags[source], shape)
+        for name, audio in parts.items():
+            path = pair.estimates[name][0].path
+            if name in unmatched:
+                log.warning("%s is not scored: no reference holds its sound.", printable(path))
+            else:
+                estimate += _fitted(_advanced(audio, moved.get(source, 0)), shape[-1], rate, path)
     scored = scored_sources(references, estimates)
     for name in (name for index, name in enumerate(targets) if index not in scored):
         log.warning("%s: %s is NaN, as its reference or estimate is silent in mono.", title, name)
@@ -162,72 +169,62 @@ def _score_pair(
     return replace(scores, lag_samples=moved)
 
 
-def _checked_rest(pair: _Pair, true: list[str], found: list[str]) -> list[str]:
-    """Check by sound that a file named `other` holds the drums, bass or vocals summed against it.
+def _read_groups(
+    stems: Stems, groups: Sequence[Sequence[str]], form: tuple[int, int] | None = None
+) -> tuple[list[dict[str, Audio]], tuple[int, int]]:
+    """Read each group of stems by name, and give the channels and sample rate that they share.
 
-    By their names, two or three stems are like four of which some are lost. A lost estimate is an
-    error. The result is the estimates `found`, less those whose reference is lost.
+    Those must be `form`, if it is given. A mono stem goes with any number of channels.
+    """
+    names = [name for group in groups for name in group]
+    read = dict(zip(names, in_threads(read_stem, map(stems.__getitem__, names)), strict=True))
+    channels, rate = form or max((len(audio), rate) for audio, rate in read.values())
+    for name, (audio, own_rate) in read.items():
+        if own_rate != rate or len(audio) not in (1, channels):
+            raise DataError(
+                f"{stems[name][0].path} has {len(audio)} channel(s) at {own_rate} Hz, and a "
+                f"reference has {channels} at {rate} Hz: convert it first."
+            )
+    return [{name: read[name][0] for name in group} for group in groups], (channels, rate)
+
+
+def _total(stems: Mapping[str, Audio]) -> Audio:
+    """Sum stems of any lengths."""
+    n_samples = max(audio.shape[-1] for audio in stems.values())
+    return reduce(np.add, (cut_or_pad(audio, n_samples) for audio in stems.values()))
+
+
+def _unmatched_estimates(
+    true: Mapping[str, Audio], found: Mapping[str, Audio], lag: int, shape: tuple[int, int]
+) -> set[str]:
+    """Name the estimates of drums, bass or vocals whose sound the reference `other` lacks.
+
+    By their names, two or three stems are like four of which some are lost, so the sound decides.
+    If it is the estimate `other` that lacks a reference's sound, that is an error.
     """
     suspects = {name for name in (*true, *found) if source_of(name, DEFAULT_SOURCES) != "other"}
     if not suspects or "other" not in (*true, *found):
-        return found
-    references, rate = _read_references(pair.references, [[name] for name in true])
-    read = [_read_estimate(pair.estimates, [name], references, rate) for name in found]
-    whole, n_samples = references.sum(axis=0), references.shape[-1]
-    [lag] = find_lags([whole], [reduce(np.add, (cut_or_pad(a, n_samples) for a in read))], rate)
-    estimates = np.empty((len(found), *whole.shape), np.float32)
-    for row in estimates:
-        row[:] = cut_or_pad(_advanced(read.pop(0), lag), n_samples)
-    lost = suspects.intersection(compress(true, _are_absent(references, estimates.sum(axis=0))))
-    if lost and "other" in found:
+        return set()
+    references, estimates = (
+        np.stack([np.broadcast_to(cut_or_pad(audio, shape[-1]), shape) for audio in side])
+        for side in (true.values(), [_advanced(audio, lag) for audio in found.values()])
+    )
+    if "other" in found and (lost := suspects & _absent(true, references, estimates.sum(axis=0))):
         raise DataError(
             f"Its estimates lack {', '.join(sorted(lost))}: add a file named after each. If "
             "`other` is meant to hold that too, name it `accompaniment`."
         )
-    extra = suspects.intersection(compress(found, _are_absent(estimates, whole)))
-    for name in sorted(extra) if "other" in true else ():
-        path = printable(pair.estimates[name][0].path)
-        log.warning("%s is not scored: by its sound, no reference holds that source.", path)
-    return [name for name in found if name not in extra or "other" not in true]
+    return suspects & _absent(found, estimates, references.sum(0)) if "other" in true else set()
 
 
-def _are_absent(stems: Audio, whole: Audio) -> list[bool]:
-    """Tell, for each of (stems, channels, samples), whether `whole` has only leakage of it."""
+def _absent(names: Iterable[str], stems: Audio, whole: Audio) -> set[str]:
+    """Name those of (stems, channels, samples) of which `whole` has no more than leakage."""
     rows = stems.reshape(len(stems), -1)
     gram = rows @ rows.T
     gains = np.linalg.lstsq(gram, rows @ whole.ravel(), rcond=1e-5)[0]
     is_audible = gram.diagonal() > _NEGLIGIBLE_ENERGY * gram.trace()
-    return list(is_audible & (gains < _LEAKAGE_GAIN * gains[is_audible].max(initial=0)))
-
-
-def _read_references(stems: Stems, groups: Sequence[Sequence[str]]) -> tuple[Audio, int]:
-    """Sum each group of stems into (groups, channels, samples), and give the sample rate."""
-    names = [name for group in groups for name in group]
-    read = dict(zip(names, in_threads(read_stem, map(stems.__getitem__, names)), strict=True))
-    rate, *other_rates = {rate for _, rate in read.values()}
-    channels, n_samples = np.max([audio.shape for audio, _ in read.values()], axis=0)
-    if other_rates or any(len(audio) not in (1, channels) for audio, _ in read.values()):
-        raise DataError("Its references differ in sample rate or channels: convert them first.")
-    references = np.zeros((len(groups), channels, n_samples), np.float32)
-    for row, group in zip(references, groups, strict=True):
-        for name in group:
-            row += _fitted(read.pop(name)[0], n_samples, rate, stems[name][0].path)
-    return references, rate
-
-
-def _read_estimate(stems: Stems, group: Sequence[str], references: Audio, rate: int) -> Audio:
-    """Sum a group of stems, each of which must have its references' rate and channels, or one."""
-    parts = []
-    for name in group:
-        audio, own_rate = read_stem(stems[name])
-        if own_rate != rate or len(audio) not in (1, references.shape[1]):
-            raise DataError(
-                f"{stems[name][0].path} has {len(audio)} channel(s) at {own_rate} Hz, and its "
-                f"reference {references.shape[1]} at {rate} Hz: convert it first."
-            )
-        parts.append(audio)
-    n_samples = max(audio.shape[-1] for audio in parts)
-    return reduce(np.add, (cut_or_pad(audio, n_samples) for audio in parts))
+    is_faint = gains < _LEAKAGE_GAIN * gains[is_audible].max(initial=0)
+    return set(compress(names, is_audible & is_faint))
 
 
 def _fitted(audio: Audio, n_samples: int, sample_rate: int, path: Path) -> Audio:
@@ -243,7 +240,7 @@ def _advanced(audio: Audio, n_samples: int) -> Audio:
     return audio[:, n_samples:] if n_samples >= 0 else np.pad(audio, ((0, 0), (-n_samples, 0)))
 
 
-def find_lags(references: Sequence[Audio], estimates: Sequence[Audio], rate: int) -> list[int]:
+def find_lags(references: Iterable[Audio], estimates: Iterable[Audio], rate: int) -> list[int]:
     """Find by how many samples each (channels, samples) estimate is late, or 0 if that is unclear.
 
     A lag that fits all the sources, as a codec's does, must remove a tenth of the error. One

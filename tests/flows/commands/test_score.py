@@ -128,6 +128,7 @@ def test_the_published_rows(corpus):
     }
 
 
+@pytest.mark.slow
 def test_inspect_finds_the_mixture_beside_the_stems_or_at_its_origin(tmp_path, stems):
     write(tmp_path / "est/beside", {**scaled(stems), "mixture": sum(stems.values())})
     write(tmp_path / "est/none", {"bass": 0 * stems["bass"]})

@@ -176,6 +176,7 @@ def test_the_checkpoint_of_demucs_s_trainer_is_named(tmp_path, monkeypatch, has_
         opened(str(tmp_path / "checkpoint.th"))
 
 
+@pytest.mark.slow
 def test_audio_longer_than_a_chunk_separates_as_in_the_package(tmp_path):
     from demucs.apply import apply_model
     from demucs.hdemucs import HDemucs
