@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
+from datasets_catalog.audio.volume import Series, level_db, window_power
 from datasets_catalog.base.workspace import Workspace
 from datasets_catalog.catalog.tables import fingerprint_of, part_numbers, part_path, read_file
 
@@ -51,6 +52,11 @@ class Activity:
         return pa.table(columns, schema=activity_schema(list(self.probabilities)))
 
 
+def window_level_db(hop_level_db: Series) -> Series:
+    """Turn a track's level at each hop into that of the window around it, as the curves have it."""
+    return level_db(window_power(10 ** (hop_level_db.astype(float) / 10)))
+
+
 def activity_schema(sources: Iterable[str]) -> pa.Schema:
     """Return the table's columns for a miner that knows these sources."""
     series = ("level_db", "peak", *(_PROBABILITY + source for source in sources))
@@ -69,9 +75,9 @@ def read_part(path: Path, wanted: Set[str]) -> Iterator[Activity]:
             for index, head in enumerate(heads):
                 if head["track_id"] in wanted:
                     series = {name: rows[name][index].values.to_numpy() for name in names}
-                    level_db, peak = series.pop("level_db"), series.pop("peak")
+                    measures = {name: series.pop(name) for name in ("level_db", "peak")}
                     by_source = {name.removeprefix(_PROBABILITY): p for name, p in series.items()}
-                    yield Activity(**head, level_db=level_db, peak=peak, probabilities=by_source)
+                    yield Activity(**head, **measures, probabilities=by_source)
 
 
 def known_sources(folder: Path) -> list[str]:

@@ -7,11 +7,11 @@ from itertools import product
 import pandas as pd
 from scipy.ndimage import minimum_filter1d
 
-from datasets_catalog.audio.volume import HOP_S, QUIET_DB, level_db, window_power
+from datasets_catalog.audio.volume import HOP_S, QUIET_DB
 from datasets_catalog.base.errors import MissingStageError
 from datasets_catalog.base.units import Seconds
 from datasets_catalog.base.workspace import Workspace
-from datasets_catalog.catalog.activity import Activity, known_sources, read_part
+from datasets_catalog.catalog.activity import Activity, known_sources, read_part, window_level_db
 from datasets_catalog.catalog.tables import part_paths
 from datasets_catalog.catalog.tracks import DUPLICATE, MISSING, OK, TEST_OVERLAP, TOO_SHORT
 
@@ -60,7 +60,7 @@ def _reasons(
     A curve comes near its threshold from half of it on. For the usual threshold, which is close
     to 1, that is where the miner finds a rest likelier than not.
     """
-    has_sound = level_db(window_power(10 ** (activity.level_db.astype(float) / 10))) >= QUIET_DB
+    has_sound = window_level_db(activity.level_db) >= QUIET_DB
     lengths = [math.ceil(seconds / HOP_S) + 1 for seconds in (excerpt_s, _SHORTEST_REST_S)]
     for source, curve in activity.probabilities.items():
         held = (minimum_filter1d(curve * has_sound, n, mode="constant") for n in lengths)

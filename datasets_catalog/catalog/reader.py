@@ -342,8 +342,7 @@ class Catalog:
             raise UsageError(f"{key} has no curves: give the id or the path of an `ok` track.")
         thresholds, verdicts = coverage.mining_criteria(self._workspace)[0], self.verdicts()
         spans = self.runs(rejected=True, track_id=ids), verdicts[verdicts["track_id"].isin(ids)]
-        title = Path(rows["path"].iloc[0]).name
-        return notebook.track_figure(title, curves.iloc[0], thresholds, *spans)
+        return notebook.track_figure(curves.iloc[0], thresholds, *spans)
 
     @cached_property
     def _shards(self) -> ShardIndex:

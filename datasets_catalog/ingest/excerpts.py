@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from datasets_catalog.audio.volume import HOP_S, Series, level_db, window_power
+from datasets_catalog.audio.volume import HOP_S, Series, level_db
 from datasets_catalog.base.units import SAMPLE_RATE, Seconds, to_samples
-from datasets_catalog.catalog.activity import Activity
+from datasets_catalog.catalog.activity import Activity, window_level_db
 from datasets_catalog.catalog.mined_audio import stretch_path
 from datasets_catalog.catalog.tables import EXCERPTS, RUNS
 from datasets_catalog.catalog.tracks import Track
@@ -50,7 +50,7 @@ class MinedTrack:
     def __init__(self, activity: Activity, criteria: MiningCriteria, miner: str) -> None:
         self._activity, self._criteria, self._miner = activity, criteria, miner
         self._power = 10 ** (activity.level_db.astype(float) / 10)
-        self._mixture_db = level_db(window_power(self._power))
+        self._mixture_db = window_level_db(activity.level_db)
         self._runs = {source: self._find_runs(source) for source in criteria.thresholds}
         self.stretches = self._merge_runs()
 
