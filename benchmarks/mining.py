@@ -20,7 +20,7 @@ from datasets_catalog.base.files import digest
 from datasets_catalog.base.memory import reuse_freed_memory
 from datasets_catalog.base.workspace import MODEL_FILE
 from datasets_catalog.calibration.evidence import Evidence, EvidenceSet
-from datasets_catalog.ingest.miner import Miner
+from datasets_catalog.ingest.models import Miner
 from datasets_catalog.ingest.silent_runs import stretches
 from datasets_catalog.ingest.thresholds import share_over_groups
 from datasets_catalog.labelled.musdb_layout import find_songs

@@ -33,8 +33,8 @@ from datasets_catalog.labelled.song_cache import CachedSong, SongCache
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from datasets_catalog.labelled.stem_sets import find_stem_songs
 from datasets_catalog.unlabeled.scan import open_collection, scan
-from datasets_catalog.workers.placement import Placement
-from datasets_catalog.workers.runner import LocalRunner
+from datasets_catalog.workers.devices import Placement
+from datasets_catalog.workers.pool import LocalRunner
 from separator.evaluation import evaluate, model_system
 from separator.loading.model_file import save_separator
 from separator.loading.reference import load_separator

@@ -2,7 +2,7 @@ from .base.errors import TacetError
 from .catalog.reader import Catalog
 from .catalog.verification import Finding, verify_catalog
 from .export.audio_files import export_excerpts
-from .ingest.miner import Miner, register_miner
+from .ingest.models import Miner, register_miner
 from .unlabeled.collection import Collection, ListedFile
 from .unlabeled.scan import register_collection
 

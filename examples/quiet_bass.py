@@ -13,7 +13,6 @@ class QuietBass:
     kind = "quiet-bass"
     identity = "quietbass1"  # change it when the curves change, and they are computed again
     sources = ("bass",)
-    tracks_at_once = 1
 
     def load(self, device: str) -> Self:
         return self

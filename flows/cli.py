@@ -16,7 +16,6 @@ from .commands import (
     compare,
     doctor,
     export,
-    prune,
     review,
     schedule,
     score,
@@ -45,7 +44,7 @@ _COMMANDS: dict[str, list[tuple[Any, str]]] = {
         (stages.calibrate, "tacet calibrate ws --stems multitracks"),
         (stages.extract, "tacet extract ws --unlabeled music --exclude '*/Podcasts'"),
         (stages.label, "tacet label ws --unlabeled music --teacher htdemucs"),
-        (prune.prune, "tacet prune ws --dry-run"),
+        (catalog.prune, "tacet prune ws --dry-run"),
         (schedule.schedule, "tacet schedule ws --cron '0 3 * * *'"),
     ],
     "Use the catalog": [

@@ -21,8 +21,7 @@ from .report.stage import report_stage
 from .stages.calibration import calibration_stage
 from .stages.detector import detector_stage
 from .stages.evaluation import evaluation_stages
-from .stages.extraction import extraction_stage
-from .stages.labelling import labelling_stage
+from .stages.job import extraction_stage, labelling_stage
 from .stages.separator import separator_stage
 from .stages.stage import NothingToDoError, Stage
 

@@ -24,8 +24,7 @@ from .report.purity import warn_if_synthetic
 from .stages.calibration import calibration_stage, warn_if_stale
 from .stages.detector import detector_stage, held_out_stage
 from .stages.evaluation import run_evaluation
-from .stages.extraction import run_extraction
-from .stages.labelling import run_labelling
+from .stages.job import run_extraction, run_labelling
 from .stages.separator import run_student, run_training
 from .stages.stage import Result, holding_lock
 from .tracking import tracking

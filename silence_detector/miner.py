@@ -10,7 +10,7 @@ from datasets_catalog.audio.volume import Series
 from datasets_catalog.base.files import digest_file
 from datasets_catalog.base.units import Audio
 from datasets_catalog.unlabeled.track import DecodedTrack
-from datasets_catalog.workers.processes import Heartbeat
+from datasets_catalog.workers.pool import Heartbeat
 
 if TYPE_CHECKING:
     from silence_detector.detector import Detector
@@ -50,8 +50,6 @@ class LoadedDetector:
     """A detector on its device, which turns tracks into curves of P_i."""
 
     detector: "Detector"
-
-    tracks_at_once = 1  # TEMP
 
     def curves(self, tracks: Sequence[DecodedTrack], heartbeat: Heartbeat) -> list[Series]:
         return self.detector.probabilities([_Signal(t.mono) for t in tracks], on_chunk=heartbeat)

@@ -14,7 +14,7 @@ from tacet_demucs.flows.config.keys import fields, nested, parse_assignment
 from typer.main import get_command
 
 from datasets_catalog.base.settings_group import merged
-from datasets_catalog.workers.runner import LocalRunner
+from datasets_catalog.workers.pool import LocalRunner
 from docs import make_pages
 from tests.command_line import TINY
 from tests.extraction.support import SharedWorker

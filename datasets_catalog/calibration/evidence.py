@@ -27,14 +27,14 @@ from datasets_catalog.audio.volume import (
 from datasets_catalog.base.files import printable, replacing
 from datasets_catalog.base.progress import track
 from datasets_catalog.base.units import SAMPLE_RATE, Audio, Seconds, to_samples
-from datasets_catalog.ingest.miner import LoadedMiner, Miner, curves_of
+from datasets_catalog.ingest.models import LoadedMiner, Miner, curves_of
 from datasets_catalog.ingest.silent_runs import silent_runs
 from datasets_catalog.ingest.thresholds import agreed_curve
 from datasets_catalog.labelled.song_cache import CachedSong
 from datasets_catalog.labelled.sources import REST_SOURCES
 from datasets_catalog.labelled.weak_labels import WeakLabel
 from datasets_catalog.unlabeled.track import DecodedTrack
-from datasets_catalog.workers.processes import Heartbeat
+from datasets_catalog.workers.pool import Heartbeat
 
 _MUTED_S = 30
 """How much of a song is played with a stem muted. More would cost time, and add little."""
@@ -203,7 +203,6 @@ class _CachedMiner:
     folder: Path
     device: str
     _loaded: LoadedMiner | None = None
-    tracks_at_once = 1
 
     def curves(self, tracks: Sequence[DecodedTrack], heartbeat: Heartbeat) -> list[Series]:
         """Give the curves of the one track in `tracks`, from the cache if its audio is there."""

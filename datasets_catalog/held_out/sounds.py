@@ -22,8 +22,8 @@ from datasets_catalog.base.progress import track
 from datasets_catalog.base.units import ANALYSIS_RATE, SAMPLE_RATE, Audio
 from datasets_catalog.base.workspace import Workspace
 from datasets_catalog.catalog.reader import Catalog
+from datasets_catalog.catalog.stores import MeasureStore
 from datasets_catalog.catalog.tables import row_groups, writing_table
-from datasets_catalog.ingest.stores import MeasureStore
 from datasets_catalog.labelled.song_cache import CachedSong, SongCache
 
 SNAPSHOT_SOUNDS = "tracks.sounds"

@@ -127,7 +127,7 @@ def calibrate(project: "Project") -> None:
     """Choose each source's threshold, and say how sure it is."""
     from ..pipeline import calibrate_flow
     from ..report.purity import Purity
-    from ..stages.extraction import warn_of_thresholds
+    from ..stages.job import warn_of_thresholds
 
     calibrate_flow(project.workspace.root)
     warn_of_thresholds(project)

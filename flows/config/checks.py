@@ -12,7 +12,7 @@ from datasets_catalog.base.units import SAMPLE_RATE
 from datasets_catalog.base.workspace import MODEL_FILE, Workspace
 from datasets_catalog.catalog.reader import read_saved_excerpts, read_saved_segments
 from datasets_catalog.catalog.snapshot_record import is_snapshot, read_snapshot_record
-from datasets_catalog.ingest.miner import ADDED_MINERS
+from datasets_catalog.ingest.models import ADDED_MINERS
 from datasets_catalog.ingest.thresholds import THRESHOLDS_FILE, Thresholds
 from datasets_catalog.labelled.musdb_layout import find_partial_songs, find_splits
 from datasets_catalog.labelled.stem_sets import assign_stems

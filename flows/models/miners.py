@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from datasets_catalog.base.errors import DataError, MissingStageError, UsageError
 from datasets_catalog.base.workspace import MODEL_FILE
 from datasets_catalog.calibration.answers import Answers, after_answers
-from datasets_catalog.ingest.miner import ADDED_MINERS, UNDECIDED, Miner
+from datasets_catalog.ingest.models import ADDED_MINERS, UNDECIDED, Miner
 from datasets_catalog.ingest.thresholds import (
     THRESHOLDS_FILE,
     CalibratedMiner,

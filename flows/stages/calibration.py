@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from datasets_catalog.base.errors import DataError, MissingStageError, TacetError
-from datasets_catalog.ingest.miner import Miner
+from datasets_catalog.ingest.models import Miner
 from datasets_catalog.ingest.thresholds import THRESHOLDS_FILE, Thresholds, joint_identity
 from datasets_catalog.labelled.songs import Song
 from datasets_catalog.labelled.weak_labels import WeakLabel, label_files, read_weak_labels

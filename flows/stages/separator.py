@@ -28,7 +28,7 @@ from ..experiments.rounds import keep_rounds
 from ..experiments.runs import WITHOUT_EFFECT, Data, Run
 from ..models.provenance import recording_sounds, sounds_heard, training_sounds
 from ..models.teachers import promote_student, succession, teacher_model
-from .labelling import run_labelling
+from .job import run_labelling
 from .stage import Inputs, NothingToDoError, Result, Stage, holding_lock, settings_inputs
 
 log = logging.getLogger(__name__)

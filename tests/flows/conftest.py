@@ -1,7 +1,7 @@
 import pytest
 from tacet_demucs.flows.cli import app
 
-from datasets_catalog.workers.runner import LocalRunner
+from datasets_catalog.workers.pool import LocalRunner
 from tests.extraction.support import SharedWorker
 
 

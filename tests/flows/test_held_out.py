@@ -12,7 +12,7 @@ from tacet_demucs.flows.cli import app
 
 import tacet_demucs
 from datasets_catalog.base.errors import TacetError
-from datasets_catalog.workers.runner import LocalRunner
+from datasets_catalog.workers.pool import LocalRunner
 from tacet_demucs import Catalog, ExcerptDataset, RemixDataset
 from tacet_training import launch
 from tacet_training.model_files import read_description

@@ -18,7 +18,7 @@ from datasets_catalog import Catalog
 from datasets_catalog.base.errors import DataError, UsageError
 from datasets_catalog.base.workspace import Workspace
 from datasets_catalog.calibration.answers import Answers, changing_answers
-from datasets_catalog.workers.runner import LocalRunner
+from datasets_catalog.workers.pool import LocalRunner
 from tacet_demucs import configure, extract_flow
 from tests import bands
 from tests.browser import chromium_page

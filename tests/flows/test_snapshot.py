@@ -21,7 +21,7 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 from datasets_catalog.base.errors import DataError, FormatError, UsageError
 from datasets_catalog.base.files import filling
-from datasets_catalog.workers.runner import LocalRunner
+from datasets_catalog.workers.pool import LocalRunner
 from tacet_demucs import Catalog, RemixDataset, export_snapshot, separation_loss, verify_catalog
 from tests import bands
 from tests.extraction.support import SharedWorker

@@ -1,1 +1,0 @@
-from datasets_catalog.ingest.due import Inventory as Survey  # noqa: F401, I001  TEMP

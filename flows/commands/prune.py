@@ -1,1 +1,0 @@
-from .catalog import prune as prune  # noqa: F401, I001  TEMP
