@@ -3,6 +3,7 @@
 A track's sketch says how its fingerprint's values vary together, which depends neither on where it
 starts nor on its level or codec. Sorting the sketches in many ways brings twins side by side
 (Charikar, STOC 2002), so the cost grows as n log n. Only the fingerprints themselves decide.
+`song_index` answers another question: whether a track holds any part of a few known songs.
 """
 
 import hashlib
@@ -100,6 +101,7 @@ def recordings(
     parents = dict(known)
 
     def root(key: str) -> str:
+        """Give the least id among the tracks that are known to sound like this one."""
         while (parent := parents.get(key, key)) != key:
             key = parent
         return key

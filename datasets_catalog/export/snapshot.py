@@ -36,7 +36,7 @@ from datasets_catalog.catalog.snapshot_record import (
 from datasets_catalog.catalog.tables import EXCERPTS, RUNS, TRACKS, part_path, write_table
 from datasets_catalog.catalog.tracks import OK
 from datasets_catalog.export.rows import usable_excerpts
-from datasets_catalog.held_out.gate import passing_rows, song_cache_of
+from datasets_catalog.held_out.gate import passing_rows
 from datasets_catalog.held_out.sounds import SNAPSHOT_SOUNDS, track_sounds, write_sounds
 
 SHARD_BYTES = 300_000_000
@@ -91,7 +91,7 @@ def write_snapshot(
     with filling(folder, n_bytes, RECORD_FILE, "choose fewer rows") as aside:
         members = [row for kind in kinds for row in _write_shards(aside, kind, kinds[kind])]
         _write_tables(aside / "catalog", tables, members)
-        sounds = track_sounds(catalog, rows, song_cache_of(catalog.root))
+        sounds = track_sounds(catalog, rows)
         write_sounds(aside / SNAPSHOT_SOUNDS, sounds)
         paths = sorted(path for path in aside.rglob("*") if path.is_file())
         files = {path.relative_to(aside).as_posix(): checksum(path) for path in paths}

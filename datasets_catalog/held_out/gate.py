@@ -8,7 +8,7 @@ import logging
 import os
 import tomllib
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -18,7 +18,7 @@ import pandas as pd
 
 from datasets_catalog.audio.song_index import SongIndex
 from datasets_catalog.base.errors import DataError
-from datasets_catalog.base.files import digest, digest_file, read_record, write_record
+from datasets_catalog.base.files import digest, digest_file, printable, read_record, write_record
 from datasets_catalog.base.workspace import HELD_OUT_FILE, Workspace
 from datasets_catalog.catalog.reader import Catalog
 from datasets_catalog.held_out.sounds import Sound, file_sound, song_sound, track_sounds
@@ -86,24 +86,21 @@ class Gate:
 
     def songs(self, songs: Sequence[CachedSong], use: str = "training") -> list[CachedSong]:
         """Give the labelled songs that pass, and warn that the others are left out of `use`."""
-        stopped = self._stopped(map(song_sound, songs), use)
+        stopped = {sound.key for sound in self._stop(map(song_sound, songs), use)}
         return [song for song in songs if song.base.name not in stopped]
 
     def files(self, paths: Sequence[Path], use: str) -> list[Path]:
         """Give the files of mixtures that pass, and warn that the others are left out of `use`."""
-        sounds = [file_sound(path, self._cache) for path in paths]
-        stopped = self._stopped(sounds, use)
-        return [path for path, sound in zip(paths, sounds, strict=True) if sound.key not in stopped]
+        stopped = {s.name for s in self._stop((file_sound(p, self._cache) for p in paths), use)}
+        return [path for path in paths if printable(path) not in stopped]
 
     def rows(self, catalog: Catalog, rows: pd.DataFrame) -> pd.DataFrame:
         """Give the excerpts or segments whose tracks pass, and warn of the other tracks."""
         if rows.empty:
             return rows
-        found = self.matches(track_sounds(catalog, rows, self._cache))
-        for sound, names in found:
-            track = rows[rows["track_id"] == sound.name].iloc[0]
-            self._warn(track.get("path", sound.name), "training", names)
-        return rows[~rows["track_id"].isin([sound.name for sound, _ in found])]
+        paths = rows.groupby("track_id")["path"].first().to_dict() if "path" in rows else {}
+        stopped = self._stop(track_sounds(catalog, rows), "training", paths)
+        return rows[~rows["track_id"].isin([sound.name for sound in stopped])]
 
     def matches(self, sounds: Iterable[Sound]) -> list[tuple[Sound, list[str]]]:
         """Give each of `sounds` that holds any of the gate's songs, with those songs' names."""
@@ -122,17 +119,15 @@ class Gate:
             write_record(path, {"answers": answers}, FORMAT_VERSION)
         return found
 
-    def _stopped(self, sounds: Iterable[Sound], use: str) -> set[str]:
-        """Warn of each sound that does not pass, and give their keys."""
+    def _stop(
+        self, sounds: Iterable[Sound], use: str, titles: Mapping[str, str] = {}
+    ) -> list[Sound]:
+        """Give the sounds that do not pass, and warn of each, by its title if its name has one."""
         found = self.matches(sounds)
-        for sound, names in found:
-            self._warn(sound.name, use, names)
-        return {sound.key for sound, _ in found}
-
-    def _warn(self, name: str, use: str, songs: Sequence[str]) -> None:
-        log.warning(
-            "%s is left out of %s: by its sound it is the %s %s.", name, use, self._what, songs[0]
-        )
+        for sound, songs in found:
+            title, why = titles.get(sound.name, sound.name), f"{self._what} {songs[0]}"
+            log.warning("%s is left out of %s: by its sound it is the %s.", title, use, why)
+        return [sound for sound, _ in found]
 
     def _songs_in(self, sound: Sound) -> list[str]:
         """Compare one sound with all the songs, and give the names of those that it holds."""
@@ -145,17 +140,20 @@ class Gate:
 
     @cached_property
     def _loaded(self) -> list[CachedSong]:
+        """Those of the gate's songs that can be decoded."""
         with suppress(DataError):  # that no test song can be read is for evaluation to say
             return self._cache.load(self._songs)
         return []
 
     @cached_property
     def _mixture_indexes(self) -> list[SongIndex]:
+        """The index of the songs' mixtures, and the saved indexes."""
         own = SongIndex.build((song.name, song.analysis_mixture()) for song in self._loaded)
         return [own, *map(SongIndex.load, self._indexes)]
 
     @cached_property
     def _source_index(self) -> SongIndex:
+        """The index of every stem of the songs, each under its song's name."""
         return SongIndex.build((s.name, x) for s in self._loaded for x in s.analysis_sources())
 
 

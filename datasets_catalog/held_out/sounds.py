@@ -58,7 +58,7 @@ def song_sound(song: CachedSong) -> Sound:
         sources = [track_fingerprint([audio]) for audio in song.analysis_sources()]
         return Fingerprints([track_fingerprint([song.analysis_mixture()])], sources)
 
-    return _cached(Sound(song.base.name, song.name, compute), song.base.parent)
+    return Sound(song.base.name, song.name, compute)
 
 
 def file_sound(path: Path, cache: SongCache) -> Sound:
@@ -73,7 +73,7 @@ def file_sound(path: Path, cache: SongCache) -> Sound:
     return Sound(cache.file_digest(path), printable(path), compute)
 
 
-def track_sounds(catalog: Catalog, rows: pd.DataFrame, cache: SongCache) -> Iterator[Sound]:
+def track_sounds(catalog: Catalog, rows: pd.DataFrame) -> Iterator[Sound]:
     """Describe each track that has excerpts or segments among `rows`.
 
     A workspace and a snapshot keep the fingerprint of the whole track. Where there is none, the
@@ -83,16 +83,15 @@ def track_sounds(catalog: Catalog, rows: pd.DataFrame, cache: SongCache) -> Iter
     known = {sound.name: sound for sound in read_sounds(frozen)} if frozen.exists() else {}
     paths = rows.filter(["audio_path", "stems_path"]).fillna("").to_numpy()
 
-    def compute(track_id: str, key: str, places: Sequence[int]) -> Fingerprints:
+    def compute(track_id: str, places: Sequence[int]) -> Fingerprints:
         if (whole := store.fingerprint(track_id)) is not None:
             return Fingerprints([whole])
-        decoded = Sound(key, track_id, lambda: _of_stored_audio(catalog, rows.iloc[places]))
-        return _cached(decoded, cache.folder).fingerprints()
+        return _of_stored_audio(catalog, rows.iloc[places])
 
     tracks = sorted(rows.groupby("track_id").indices.items())
     for track_id, places in track(tracks, "Identifying tracks"):
         key = digest([track_id, sorted(set(paths[places].ravel()))])
-        yield known.get(track_id) or Sound(key, track_id, partial(compute, track_id, key, places))
+        yield known.get(track_id) or Sound(key, track_id, partial(compute, track_id, places))
 
 
 def _of_stored_audio(catalog: Catalog, rows: pd.DataFrame) -> Fingerprints:
@@ -114,17 +113,6 @@ def _of_stereo(blocks: Iterable[Audio]) -> AcousticFingerprint:
     return track_fingerprint(b[0] for b in resample_blocks(mono, SAMPLE_RATE, ANALYSIS_RATE))
 
 
-def _cached(sound: Sound, folder: Path) -> Sound:
-    """Give the same sound, with its fingerprints kept in `folder` once they are computed."""
-
-    def compute() -> Fingerprints:
-        if not (path := folder / f"{sound.key}.sounds").exists():
-            write_sounds(path, [sound])
-        return next(read_sounds(path)).fingerprints()
-
-    return sound._replace(fingerprints=compute)
-
-
 def write_sounds(path: Path, sounds: Iterable[Sound]) -> None:
     """Write the sounds with their fingerprints as one Parquet file, at about 1 MB an hour."""
     with writing_table(path, _SCHEMA) as writer:
@@ -137,6 +125,7 @@ def read_sounds(path: Path) -> Iterator[Sound]:
     """Read what `write_sounds` wrote, a row group at a time."""
 
     def decode(*fields: list[bytes]) -> Fingerprints:
+        """Turn the stored bytes of the mixtures and of the sources back into arrays."""
         arrays = ([np.frombuffer(b, np.int8).reshape(-1, N_VALUES) for b in f] for f in fields)
         return Fingerprints(*arrays)
 

@@ -25,6 +25,7 @@ def crop_counts(n_samples: Sequence[int], length_s: Seconds, stride_s: Seconds) 
 
 @lru_cache(maxsize=4)
 def _epoch_order(seed: int, epoch: int, n_crops: int) -> NDArray[np.int_]:
+    """Shuffle the crops' indices for one epoch, in the same way on every rank."""
     return np.random.default_rng([seed, epoch]).permutation(n_crops)
 
 
@@ -64,6 +65,7 @@ class CropSampler:
         return [self[_epoch_order(seed, epoch, len(self))[i]] for epoch, i in places]
 
     def has_audible(self, source: int) -> bool:
+        """Tell whether the source with this index is heard in any crop."""
         return len(self._audible[source]) > 0
 
     def draw(self, rng: np.random.Generator, audible: int | None = None) -> Crop:

@@ -112,6 +112,7 @@ class CachedSong:
         return self.sources().sum(axis=0)
 
     def _read(self, suffix: str, index: int, start: int, n_samples: int) -> Audio:
+        """Read a span of one source as floats from the cached array with this suffix."""
         piece = _mapped(self.base, suffix)[index, ..., start : start + n_samples]
         return fit_length(piece * np.float32(self.steps[index]), n_samples)
 
@@ -165,6 +166,7 @@ class SongCache:
         return digest([FORMAT_VERSION, streams])
 
     def _part_key(self, part: Part) -> tuple[object, ...]:
+        """Identify an audio stream by its file's content and its number in that file."""
         return self.file_digest(part.path), part.stream or 0
 
     def file_digest(self, path: Path) -> str:
@@ -208,6 +210,7 @@ class SongCache:
                 log.warning("%s", fault)
 
     def _save_digests(self) -> None:
+        """Store the files' digests, so that the next command need not read them again."""
         write_record(self._digests_path, {"files": self._digests}, FORMAT_VERSION)
 
 

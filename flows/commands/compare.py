@@ -45,6 +45,7 @@ def compare(
     from ..steps import started
 
     def lead() -> None:
+        """Check the pair, train and score what is missing, and print the comparison."""
         before = Project.open(workspace)
         if runs:
             check_pair(before, runs, seeds or 0)  # so that a refused pair stores no option

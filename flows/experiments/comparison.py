@@ -70,11 +70,11 @@ class Comparison:
     def to_json(self) -> dict[str, Any]:
         """Give the comparison as `tacet compare --json` prints it."""
 
-        def known(values: Mapping[Any, Any]) -> dict[str, Any]:
+        def nan_as_none(values: Mapping[Any, Any]) -> dict[str, Any]:
             return {key: None if pd.isna(value) else value for key, value in values.items()}
 
         def figures(gain: Gain) -> dict[str, Any]:
-            return {**known(asdict(gain)), "verdict": gain.verdict}
+            return {**nan_as_none(asdict(gain)), "verdict": gain.verdict}
 
         sources = {
             source: {**figures(self.gains[source]), "left_out": songs}
@@ -84,7 +84,9 @@ class Comparison:
             **figures(self.overall),
             "control": self.control,
             "sources": sources,
-            "by_song": {song: known(row) for song, row in self.by_song.to_dict("index").items()},
+            "by_song": {
+                song: nan_as_none(row) for song, row in self.by_song.to_dict("index").items()
+            },
             "differences": {key: list(values) for key, values in self.differences.items()},
         }
 

@@ -172,6 +172,7 @@ def _differences(workspace: Workspace, entry: Entry, entries: list[Entry]) -> di
     """Give the settings in which a run differs from its control, and from its previous model."""
 
     def run_of(each: Entry) -> Run | None:
+        """Read an entry's run, unless neither its model nor its `run.json` is left."""
         folder = workspace.root / each.folder
         is_known = any((folder / name).exists() for name in (RUN_FILE, MODEL_FILE))
         return Run.load(folder) if is_known else None

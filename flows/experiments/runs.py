@@ -147,6 +147,7 @@ def planned_runs(project: Project) -> dict[str, Run]:
     settings = project.settings
 
     def remixing(name: str, own: SeparatorSettings) -> Run:
+        """Plan a run with the remix step, or on labelled songs if it has no excerpts to use."""
         own = _untaught(own)
         run = Run(name, Data.EXCERPTS if own.remix.probability else Data.LABELLED, own)
         can_remix = project.has_collection or own.remix.excerpts or name == REMIX
@@ -169,11 +170,11 @@ def planned_run(project: Project, name: str) -> Run:
     """Give the run of this name, which may be another seed of one, such as `remix@1`."""
     first, _, seed = name.partition("@")
     if (run := planned_runs(project).get(first)) is None or (seed and not seed.isdecimal()):
-        raise no_such_run(project, name)
+        raise _no_such_run(project, name)
     return run.with_seed(int(seed)) if seed else run
 
 
-def no_such_run(project: Project, name: str) -> UsageError:
+def _no_such_run(project: Project, name: str) -> UsageError:
     """Make the error for a name that no planned run has."""
     runs = planned_runs(project)
     if name == CONTROL and project.has_student:

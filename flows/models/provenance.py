@@ -38,7 +38,7 @@ HEARD_SONGS = "heard-songs"
 
 
 def _record_path(project: Project, model: Path) -> Path:
-    """Give the place of a model file's record, which is named as the model is as a teacher."""
+    """Give the file that records what a model has heard. Its stem is the model's `teacher_id`."""
     return model.with_name(f"{digest([project.cache.file_digest(model)])}.sounds")
 
 
@@ -65,7 +65,7 @@ def training_sounds(
         yield from sounds_heard(project, project.path(init))
     if rows is None:
         return
-    yield from track_sounds(project.training_catalog(), rows, project.cache)
+    yield from track_sounds(project.training_catalog(), rows)
     for teacher_id in set(rows.get("teacher_id", ())):
         if own := next(project.workspace.separators.glob(f"*/{teacher_id}.sounds"), None):
             yield from read_sounds(own)

@@ -41,7 +41,7 @@ def run_evaluation(project: Project, only: Sequence[str] = ()) -> None:
         for warning in filter(None, (model.test_songs_warning() for model in given.values())):
             log.warning("%s", warning)
         songs = [song for song in project.test_songs if song.name not in heard]
-        stages += [_stage(project, scores_name(model), songs, model) for model in given.values()]
+        stages += [_scoring_stage(project, scores_name(m), songs, m) for m in given.values()]
         for stage in stages:
             stage.ensure()
     keep_rounds(project)
@@ -62,10 +62,10 @@ def evaluation_stages(project: Project, only: Sequence[str] = ()) -> list[Stage]
         raise NothingToDoError(f"{project.settings.data.musdb} has no test/ folder to score on.")
     heard = songs_left_out(project.workspace)
     songs = [song for song in project.test_songs if song.name not in heard]
-    return [_stage(project, name, songs) for name in (FLOOR, *runs, CEILING)]
+    return [_scoring_stage(project, name, songs) for name in (FLOOR, *runs, CEILING)]
 
 
-def _stage(
+def _scoring_stage(
     project: Project, name: str, songs: Sequence[Song], given: ModelReference | None = None
 ) -> Stage:
     """Describe the scoring of one system: the floor, the ceiling, a run, or a `given` model."""

@@ -228,6 +228,7 @@ def _train(
     job = partial(job, valid=songs[1], excerpts=None, settings=run.settings)
 
     def fit(**changes: object) -> Result:
+        """Call `train_separator` on all devices with these further arguments."""
         sounds = training_sounds(project, [*songs[0], *songs[1]], rows, run.start)
         with recording_sounds(project, folder, sounds):
             return on_all_devices(partial(job, **changes), compute)
@@ -257,7 +258,10 @@ def _train(
 def _fit_student(
     project: Project, run: Run, rows: pd.DataFrame, has_valid: bool, fit: Callable[..., Result]
 ) -> Result:
-    """Train on pseudo-stems. With no validation songs, some tracks are kept back, and timed."""
+    """Train a student on the pseudo-stems of `rows` by calling `fit`, and give its figures.
+
+    With no validation songs, some tracks are kept back to validate on, and to time both models.
+    """
     from separator.evaluation import separation_speed
     from separator.train.data.stored_songs import pseudo_songs
 

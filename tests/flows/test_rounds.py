@@ -154,6 +154,7 @@ def test_a_second_collection_begins_a_round_and_loses_nothing(workspace, tacet, 
     assert set(scores.loc[scores["round"] == 2, "run"]) == {"baseline", "remix"}
 
 
+@pytest.mark.slow
 def test_a_teacher_of_two_sources_teaches_a_student_of_four(workspace, tacet):
     settings = ("--set=with_teacher.steps=5", "--set=teacher.student_hours=0.001")
     printed = tacet("run", workspace, "--teacher", bands.TWO, "--trust-class", bands.TWO, *settings)
@@ -168,6 +169,7 @@ def test_a_teacher_of_two_sources_teaches_a_student_of_four(workspace, tacet):
     assert json.loads(tacet("history", workspace, "--json"))[-1]["teacher"].startswith("Voice ")
 
 
+@pytest.mark.slow
 def test_a_student_and_its_control_go_on_from_the_baseline(workspace, tacet):
     teacher = ("--teacher", bands.TWO, "--trust-class", bands.TWO)
     share = ("--set=teacher.fine_tune_share=0.5", "--set=with_teacher.learning_rate=1e-9")
@@ -207,6 +209,7 @@ def test_a_student_starts_anew_if_there_is_no_baseline_of_its_kind(workspace, ch
         assert (run.start, run.settings.steps) == (init, steps)
 
 
+@pytest.mark.slow
 def test_self_teaching_goes_on_while_the_student_validates_better(workspace, monkeypatch):
     project = Project.open(workspace)
     start = project.workspace.record("train/baseline")["result"]["validation"]["score"]

@@ -33,15 +33,18 @@ class StoredSong:
         return self.stored.sources
 
     def crop(self, stems: Sequence[int], start: int, n_samples: int) -> list[Audio]:
+        """Decode (channels, n_samples) of each of the stems with these indices."""
         names = [self.source_names[stem] for stem in stems]
         audio = self.stored.read(start, min(n_samples, self.n_samples - start), names, exact=False)
         return [fit_length(audio[name], n_samples) for name in names]
 
     def sources(self) -> Audio:
+        """Decode the first ten minutes of all stems, as (sources, channels, samples)."""
         n_samples = min(self.n_samples, _VALIDATED_S * SAMPLE_RATE)
         return np.stack(list(self.stored.read(0, n_samples).values()))
 
     def mixture(self) -> Audio:
+        """Sum `sources` to (channels, samples)."""
         return np.asarray(self.sources().sum(axis=0))
 
 
