@@ -92,7 +92,7 @@ def test_a_refused_comparison_trains_and_stores_nothing(workspace, music, tacet,
 
 
 def test_a_dry_run_downloads_no_model(workspace, tacet, monkeypatch):
-    monkeypatch.setattr("tacet_demucs.flows.dry_run.open_model", pytest.fail)
+    monkeypatch.setattr("tacet_demucs.flows.doctor.dry_run.open_model", pytest.fail)
     planned = tacet("train", workspace, "--name=tuned", "--init=htdemucs", "--dry-run")
     assert "Run tuned: htdemucs, " in planned
 
