@@ -8,10 +8,11 @@ from demucs.demucs import Demucs as PackageDemucs
 from torch import Tensor, nn
 
 from benchmarks.common import parser, print_table
+from benchmarks.sizes import SMALL
 from datasets_catalog.base.memory import reuse_freed_memory
 from datasets_catalog.base.units import CHANNELS, to_samples
 from separator.models.registry import build_model
-from separator.models.settings import ARCHITECTURES, SMALL, ModelSettings
+from separator.models.settings import ARCHITECTURES, ModelSettings
 from separator.train.objectives.losses import mean_absolute_error
 
 SOURCES = ("drums", "bass", "other", "vocals")

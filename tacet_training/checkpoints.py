@@ -26,9 +26,11 @@ class Checkpoints:
         self._folder, self._fingerprint = folder, fingerprint
 
     def _path(self, step: int) -> Path:
+        """Give the file of this run's checkpoint at `step`."""
         return self._folder / f"{self._fingerprint}-{step:09d}.pt"
 
     def _newest_first(self) -> list[Path]:
+        """List this run's checkpoint files, from the latest step back."""
         return sorted(self._folder.glob(f"{self._fingerprint}-*.pt"), reverse=True)
 
     def save(self, step: int, state: dict[str, Any]) -> None:

@@ -65,6 +65,7 @@ class Curves:
             self._board.add_audio(name, audio.mean(axis=0).clip(-1, 1), step, SAMPLE_RATE)
 
     def state_dict(self) -> dict[str, Any]:
+        """Give the points and the values not yet averaged, for a checkpoint."""
         return {"points": dict(self._points), "pending": dict(self._pending)}
 
     def save(self) -> None:

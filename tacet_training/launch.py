@@ -47,6 +47,7 @@ class StopRequest:
             signal.signal(number, handler)
 
     def _receive(self, *_: object) -> None:
+        """Handle a signal: note the request to stop, and call `on_signal`."""
         self.made = True
         self._on_signal()
 

@@ -200,8 +200,10 @@ class Learner:
         return {"model": self._model, **average, **optimizers}
 
     def state_dict(self) -> dict[str, Any]:
+        """Give the weights, their average and the optimisers' state, for a checkpoint."""
         return {name: part.state_dict() for name, part in self._parts().items()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Restore what `state_dict` gave."""
         for name, part in self._parts().items():
             part.load_state_dict(state[name])

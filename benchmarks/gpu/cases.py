@@ -17,6 +17,7 @@ from tacet_demucs.flows.doctor.samples import SongPool
 from torch import nn
 
 from benchmarks.gpu.meter import Figures, metered, repeated
+from benchmarks.sizes import SMALL
 from benchmarks.train_step import package_model
 from datasets_catalog.base.units import SAMPLE_RATE, Audio, to_samples
 from datasets_catalog.base.workspace import MODEL_FILE
@@ -29,7 +30,7 @@ from datasets_catalog.unlabeled.track import DecodedTrack
 from separator.inference.separator import Separator
 from separator.loading.model_file import save_separator
 from separator.loading.reference import ModelReference
-from separator.models.settings import ARCHITECTURES, SMALL
+from separator.models.settings import ARCHITECTURES
 from separator.teaching.miner import SeparatorMiner
 from separator.teaching.teacher import SeparatorTeacher
 from separator.train.data.sampler import Material

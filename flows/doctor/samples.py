@@ -54,6 +54,7 @@ class SongPool:
     song: CachedSong
 
     def draw(self, n_samples: int, rng: np.random.Generator) -> tuple[CachedSong, Seconds]:
+        """Give the song from its start, whatever is asked for."""
         return self.song, 0.0
 
 
@@ -118,9 +119,11 @@ class Samples:
         return teacher.LoadedTeacher(separator, self._settings.teacher.second_view)
 
     def _detector(self) -> Detector:
+        """Build an untrained detector from the present settings."""
         return Detector(self._settings.detector, self._settings.data.sources)
 
     def _baseline(self) -> SeparationModel:
+        """Build the model that the run `baseline` would start from."""
         settings = self._settings_of(planned_run(self._project, BASELINE))
         return initial_model(settings, self._settings.data.sources).eval()
 

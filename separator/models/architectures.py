@@ -1,6 +1,6 @@
 """Each architecture's own settings. The defaults are the size in its paper."""
 
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field, JsonValue, PositiveInt, field_validator
 
@@ -9,22 +9,19 @@ from datasets_catalog.base.units import Seconds
 
 
 class ArchitectureSettings(SettingsGroup):
-    """The base of an architecture's settings, which names its network and its small size."""
+    """The base of an architecture's settings, which names the network that they build."""
 
     network: ClassVar[str]
     """Its `package.module:Class`, which is given these settings and the sources' names.
 
     It is named and not imported, because commands read settings long before they need torch.
     """
-    small: ClassVar[dict[str, Any]] = {}
-    """The changes that give a size that a CPU can train."""
 
 
 class DemucsSettings(ArchitectureSettings):
     """The size and the ablations of the Demucs of 2019."""
 
     network = "separator.models.demucs:Demucs"
-    small: ClassVar = {"channels": 16, "depth": 4, "lstm_layers": 1}
 
     channels: int = Field(48, ge=1)
     """Channels of the first encoder layer. Each further layer doubles them."""
@@ -51,14 +48,6 @@ class ConvTasNetSettings(ArchitectureSettings):
     """The size of Conv-TasNet, as adapted to stereo music."""
 
     network = "separator.models.conv_tasnet:ConvTasNet"
-    small: ClassVar = {
-        "channels": 64,
-        "stride": 32,
-        "bottleneck_channels": 32,
-        "hidden_channels": 64,
-        "blocks": 7,
-        "stacks": 1,
-    }
 
     channels: int = Field(256, ge=1)
     """Channels of the learned representation that is masked."""
@@ -78,7 +67,6 @@ class WaveUNetSettings(ArchitectureSettings):
     """The size of Wave-U-Net, and its paper's variants."""
 
     network = "separator.models.wave_u_net:WaveUNet"
-    small: ClassVar = {"channels": 4, "depth": 8}
 
     channels: int = Field(24, ge=1)
     """Channels of the first level. Each further level adds as many."""
@@ -100,6 +88,7 @@ class WaveUNetSettings(ArchitectureSettings):
     @field_validator("down_kernel", "up_kernel")
     @classmethod
     def _odd(cls, size: int) -> int:
+        """Refuse a kernel of even size."""
         if size % 2 == 0:
             raise ValueError(f"a kernel needs a centre, so its size must be odd, not {size}")
         return size
@@ -109,7 +98,6 @@ class WaveNetSettings(ArchitectureSettings):
     """The size of the non-causal WaveNet."""
 
     network = "separator.models.wavenet:WaveNet"
-    small: ClassVar = {"channels": 8, "layers": 8, "stacks": 1, "final_channels": (16, 8)}
 
     channels: int = Field(128, ge=1)
     """Channels of the residual and skip connections."""
@@ -147,14 +135,12 @@ class HTDemucsSettings(WrappedSettings):
     """Hybrid Transformer Demucs: `HTDemucs` of the `demucs` package."""
 
     network = "separator.models.wrapped:HTDemucs"
-    small: ClassVar = {"segment_s": 4.0, "options": {"channels": 8, "t_layers": 2, "t_heads": 2}}
 
 
 class HybridDemucsSettings(WrappedSettings):
     """Hybrid Demucs: `HDemucs` of the `demucs` package."""
 
     network = "separator.models.wrapped:HybridDemucs"
-    small: ClassVar = {"options": {"channels": 4}}
 
     segment_s: Seconds = Field(40.0, gt=0)
     """The longest chunk to separate at once."""
@@ -170,11 +156,6 @@ class SCNetSettings(WrappedSettings):
     """SCNet, the sparse compression network, from the `pymss-core` package."""
 
     network = "separator.models.wrapped:SCNet"
-    small: ClassVar = {
-        "channels": (8, 16, 24),
-        "segment_s": 2.0,
-        "options": {"num_dplayer": 2, "hop_size": 2048, "conv_depths": [1, 1, 1]},
-    }
 
     channels: tuple[PositiveInt, ...] = Field((32, 64, 128), min_length=1, max_length=8)
     """Channels of each encoder block. SCNet-large has 64, 128 and 256."""
@@ -182,27 +163,10 @@ class SCNetSettings(WrappedSettings):
     """The longest chunk to separate at once. Keep it near the length of the training examples."""
 
 
-_SMALL_ROFORMER = {
-    "dim": 32,
-    "depth": 2,
-    "heads": 2,
-    "dim_head": 16,
-    "attn_dropout": 0.0,
-    "ff_dropout": 0.0,
-    "stft_hop_length": 1024,
-    "mlp_expansion_factor": 1,
-}
-_SMALL_BANDS = [4, 4, 4, 6, 8, 10, 12, 16, 24, 32, 48, 64, 96, 128, 192, 377]
-
-
 class BSRoFormerSettings(WrappedSettings):
     """BS-RoFormer, the band-split transformer with rotary positions, from `pymss-core`."""
 
     network = "separator.models.wrapped:BSRoFormer"
-    small: ClassVar = {
-        "segment_s": 2.0,
-        "options": _SMALL_ROFORMER | {"freqs_per_bands": _SMALL_BANDS},
-    }
 
     segment_s: Seconds = Field(8.0, gt=0)
     """The longest chunk to separate at once. Keep it near the length of the training examples."""
@@ -212,7 +176,6 @@ class MelRoFormerSettings(BSRoFormerSettings):
     """Mel-RoFormer: BS-RoFormer with overlapping bands on the mel scale."""
 
     network = "separator.models.wrapped:MelRoFormer"
-    small: ClassVar = {"segment_s": 2.0, "options": _SMALL_ROFORMER | {"num_bands": 20}}
 
 
 class Mdx23cSettings(WrappedSettings):

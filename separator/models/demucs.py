@@ -138,6 +138,7 @@ class DemucsV2(nn.Module):
             rescale_weights(self, settings.rescale, keep_function=False)
 
     def valid_length(self, n_samples: int) -> int:
+        """Give the length to pad an input to, so that every stride fits."""
         return strided_length(n_samples, len(self.encoder))
 
     def forward(self, mixture: Tensor) -> Tensor:

@@ -34,6 +34,7 @@ class _Rescalable(nn.Module):
     gain: Tensor | None
 
     def _acting_weight(self) -> Tensor:
+        """Give the weight that the layer applies: the stored one, times any gain."""
         # Scaling the weight equals scaling the output, and touches far fewer numbers.
         return self.weight if self.gain is None else self.weight * self.gain
 
@@ -67,6 +68,7 @@ class ConvGLU(Conv):
         super().__init__(inputs, 2 * outputs, kernel, padding=padding)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Convolve (batch, time, channels), and gate one half of the result by the other."""
         if len(self.weight) > 2 * _NARROW:
             return F.glu(super().forward(x))
         # Two convolutions give contiguous halves, on which a narrow gate is several times as fast.
@@ -88,6 +90,7 @@ class ConvTranspose(_Rescalable):
         self.stride = stride
 
     def forward(self, x: Tensor) -> Tensor:
+        """Upsample (batch, time, channels) by the stride."""
         # A plain convolution computes `stride` consecutive output steps as its channels, and in
         # this layout those already lie in the order of time.
         inputs, outputs, kernel = self.weight.shape

@@ -67,6 +67,7 @@ class ModelSettings(SettingsGroup):
     @field_validator("model")
     @classmethod
     def _known(cls, name: str) -> str:
+        """Refuse a model that is neither an architecture's name nor a class's."""
         if name in ARCHITECTURES or name in CHECKPOINT_ARCHITECTURES or is_class_name(name):
             return name
         raise ValueError(
@@ -106,11 +107,8 @@ class LossSettings(SettingsGroup):
     """γ: the reward for each estimate's distance from the other sources."""
 
 
-_SECTIONS = {
-    name: field.default
+ARCHITECTURES: tuple[str, ...] = tuple(
+    name
     for name, field in ModelSettings.model_fields.items()
     if isinstance(field.default, ArchitectureSettings)
-}
-ARCHITECTURES: tuple[str, ...] = tuple(_SECTIONS)
-SMALL: dict[str, dict[str, Any]] = {name: section.small for name, section in _SECTIONS.items()}
-"""Overrides of `ModelSettings` that give each architecture a size that a CPU can train."""
+)

@@ -29,6 +29,7 @@ class Upsample(nn.Module):
         self.extend = extend
 
     def forward(self, x: Tensor) -> Tensor:
+        """Interpolate (batch, time, channels) to twice its rate."""
         following = torch.cat([x[:, 1:], x[:, -1:]], dim=1)
         share = 0.5 if self.w is None else self.w.sigmoid().to(x.dtype)
         x = torch.stack([x, following.lerp(x, share)], dim=2).flatten(1, 2)

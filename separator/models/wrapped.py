@@ -64,6 +64,7 @@ def _give_float32(layer: nn.Module) -> None:
 
 
 def _as_float32(layer: nn.Module, inputs: object, output: Tensor) -> Tensor:
+    """Widen a layer's 16-bit output to float32, as a forward hook."""
     return output.to(torch.promote_types(output.dtype, torch.float32))
 
 
@@ -165,6 +166,7 @@ class SCNet(_Wrapped):
         _give_float32(self.model.decoder[-1][-1])
 
     def forward(self, mixture: Tensor) -> Tensor:
+        """Separate a batch, without torch's warning of a rectangular window."""
         with warnings.catch_warnings():
             # The authors' window is rectangular, and their weights depend on it.
             warnings.filterwarnings("ignore", "A window was not provided")
@@ -205,6 +207,7 @@ class BSRoFormer(_Wrapped):
                 _give_float32(attention.to_qkv)
 
     def forward(self, mixture: Tensor) -> Tensor:
+        """Separate a batch, and leave none of the package's cached weights behind."""
         from pymss_core import clear_model_runtime_caches
 
         estimates = super().forward(mixture)
@@ -222,6 +225,7 @@ class MelRoFormer(BSRoFormer):
 
 
 def _forward_recomputed(module: nn.Module, x: Tensor) -> Tensor:
+    """Call a module's own `forward`, to be run again in the backward pass to save memory."""
     return recomputed(partial(type(module).forward, module), x)
 
 

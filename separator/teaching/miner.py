@@ -60,6 +60,7 @@ class SeparatorMiner:
         return tuple(_minable(self.model.sources()))
 
     def load(self, device: str) -> "LoadedSeparator":
+        """Open the separator on `device`, ready to mine."""
         from separator.inference.levels import Levels
         from tacet_training.devices import choose_device
 
@@ -88,5 +89,6 @@ class LoadedSeparator:
     sources: tuple[str, ...]
 
     def curves(self, tracks: Sequence[DecodedTrack], heartbeat: Heartbeat) -> list[Series]:
+        """Give each track's (sources, hops) curves of silence, from the estimates' levels."""
         powers = (self.levels.hop_powers(track.stereo, heartbeat) for track in tracks)
         return [np.stack(list(curves_by_source(self.sources, p).values())) for p in powers]

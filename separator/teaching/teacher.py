@@ -58,6 +58,7 @@ class SeparatorTeacher:
         return self.model.identity()
 
     def load(self, device: str) -> "LoadedTeacher":
+        """Open the separator on `device`, ready to label."""
         from separator.inference.separator import Separator
 
         model = open_model(self.model)
@@ -106,9 +107,8 @@ class LoadedTeacher:
         first = beating(self.separator.estimates(mixture.blocks(0, len(mixture))))
         second = beating(self.separator.estimates_at(samples, _OTHER_RATE))
         views = zip(reblock(first, n_segment), reblock(second, n_again), strict=False)
-        with prefetched(
-            views, _SEGMENTS_AHEAD
-        ) as heard:  # so that the model need not wait for this
+        # In a thread, so that the model need not wait for the work below.
+        with prefetched(views, _SEGMENTS_AHEAD) as heard:
             for stems, again in heard:
                 part = stems[..., lead : lead + n_again]
                 again = again[:, ::-1, : part.shape[-1]]

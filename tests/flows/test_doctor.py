@@ -65,7 +65,9 @@ def test_a_model_that_is_wrong_in_bfloat16_fails_it(doctor, monkeypatch):
     assert "train-detector on cpu" not in failed
 
 
-def test_a_card_that_is_not_there_fails_it(doctor):
+def test_a_card_that_is_not_there_fails_it(doctor, monkeypatch):
+    """The workspace was configured on a machine that had it."""
+    monkeypatch.setattr("tacet_training.devices.choose_device", lambda name: None)
     assert "There is no cuda:63" in doctor({"compute.device": "cuda:63"})[1][0]
 
 

@@ -8,13 +8,14 @@ import torch
 from safetensors.torch import load_file
 from torch import nn
 
+from benchmarks.sizes import SMALL
 from datasets_catalog.base.errors import TacetError
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from separator.inference.separator import Separator
 from separator.models.registry import build_model
-from separator.models.settings import SMALL, ModelSettings
+from separator.models.settings import ModelSettings
 from separator.settings import SeparatorSettings
 from separator.train.objectives.separation import SeparatorObjective
 from separator.train.trainer import train_separator

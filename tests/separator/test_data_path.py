@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.sizes import SMALL
 from separator.models.band_masker import bands
 from separator.models.registry import build_model
-from separator.models.settings import SMALL, ModelSettings
+from separator.models.settings import ModelSettings
 from separator.settings import AugmentationSettings
 from separator.train.data import effects
 from separator.train.data.augmentation import augmented

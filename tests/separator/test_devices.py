@@ -12,12 +12,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from benchmarks.memory import lstm_at_once
+from benchmarks.sizes import SMALL
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from separator.inference.batches import BatchedModel
 from separator.inference.separator import Separator
-from separator.models.settings import ARCHITECTURES, SMALL
+from separator.models.settings import ARCHITECTURES
 from separator.settings import SeparatorSettings
 from separator.train.data.pseudo_stems import PseudoSong
 from separator.train.data.sampler import Material

@@ -10,13 +10,14 @@ from pydantic import ValidationError
 from tacet_demucs.flows.config.choices import preset_settings
 from torch.overrides import TorchFunctionMode
 
+from benchmarks.sizes import SMALL
 from datasets_catalog.base.errors import UsageError
 from separator.loading.model_file import save_separator
 from separator.loading.reference import load_separator
 from separator.models import wrapped
 from separator.models.base import SeparationModel
 from separator.models.registry import build_model
-from separator.models.settings import ARCHITECTURES, SMALL, LossSettings, ModelSettings
+from separator.models.settings import ARCHITECTURES, LossSettings, ModelSettings
 from separator.train.objectives.losses import reconstruction_losses
 
 SOURCES = ("low", "middle", "high")

@@ -4,15 +4,16 @@ import pytest
 
 from benchmarks import memory
 from benchmarks.common import settings_of
-from separator.models.settings import SMALL
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
+from separator.models.registry import build_model
 
 
 @pytest.mark.parametrize("preset", ["cpu", "demo"])
 @pytest.mark.parametrize("name", ["scnet", "bs_roformer", "mel_roformer"])
-def test_the_small_presets_have_the_small_size_at_full_bandwidth(preset, name):
+def test_the_small_presets_run_spectral_models_small_and_at_full_bandwidth(preset, name):
     settings = settings_of(preset, [f"separator.model={name}"]).separator
-    section = getattr(settings, name)
-    assert section == type(section)(**SMALL[name]) and settings.downsample == 1
+    n_parameters = sum(p.numel() for p in build_model(settings, DEFAULT_SOURCES).parameters())
+    assert n_parameters < 3e6 and settings.downsample == 1
 
 
 def test_the_gpu_preset_fits_its_card_only_in_micro_batches():

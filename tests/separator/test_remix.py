@@ -4,9 +4,10 @@ import pytest
 import torch
 from tacet_demucs.flows.config.project import Project
 
+from benchmarks.sizes import SMALL
 from datasets_catalog.base.errors import DataError, UsageError
 from datasets_catalog.catalog.reader import Catalog
-from separator.models.settings import ARCHITECTURES, SMALL
+from separator.models.settings import ARCHITECTURES
 from separator.settings import AugmentationSettings, RemixSettings, SeparatorSettings
 from separator.train.data.augmentation import augmented
 from separator.train.data.examples import Example, Target

@@ -1,11 +1,11 @@
 import pytest
 import torch
 
+from benchmarks.sizes import SMALL
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from separator import load_separator
-from separator.models.settings import SMALL
 from separator.settings import SeparatorSettings
 from separator.train.trainer import train_separator
 from tacet_training.optimization import Learner

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.sizes import SMALL
 from datasets_catalog.base.errors import DataError, UsageError
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
-from separator.models.settings import SMALL
 from separator.settings import SeparatorSettings
 from separator.train.data.pseudo_stems import PseudoSong, source_groups
 from separator.train.data.sampler import Material, Sampler

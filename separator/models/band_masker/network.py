@@ -27,6 +27,7 @@ class BandMasker(nn.Module):
         self.masks = MaskNetwork(settings, len(sources))
 
     def forward(self, mixture: Tensor) -> Tensor:
+        """(batch, channels, samples) to (batch, sources, channels, samples)."""
         n_samples, spectra = mixture.shape[-1], _spectra(mixture)
         masks = self.masks(bands.features(bands.measured(spectra))[0])
         estimates = mixture.new_empty(*masks.shape[:3], n_samples)
@@ -85,6 +86,7 @@ class MaskNetwork(nn.Module):
         self.head = nn.Conv2d(first, 2 * n_sources, 1)
 
     def forward(self, features: Tensor) -> Tensor:
+        """(batch, frames, bands, features) to masks, (batch, sources, 2, frames, bands)."""
         n_frames = features.shape[1]
         # Convolutions see a view of channels-last memory, where they are fastest.
         x = F.pad(features, (0, 0, 0, 0, 0, -n_frames % _FRAME_STRIDE)).permute(0, 3, 1, 2)
@@ -104,6 +106,7 @@ class MaskNetwork(nn.Module):
 
 
 def _he_initialized(convolution: nn.Conv2d) -> nn.Conv2d:
+    """Give a convolution He's initial weights and zero biases, and return it."""
     if not convolution.weight.is_meta:  # torch would import its compiler, which takes a second
         nn.init.kaiming_normal_(convolution.weight)
     assert convolution.bias is not None

@@ -101,10 +101,12 @@ class Bands:
         self._curves = effects.equalizer_curves(hz).repeat_interleave(2, -1).float()
 
     def samples_needed(self, semitones: float, tempo: float) -> int:
+        """Count the samples that one example reads at this change of pitch and tempo."""
         n_fft, hop = _framing(semitones, tempo)
         return n_fft + hop * (self._n_frames - 1)
 
     def fields(self, examples: Sequence[Sequence[Passage]]) -> dict[str, Tensor]:
+        """Read each example's passages into a batch of features and band sums."""
         rows = [band_sums(self.spectra(passages)) for passages in examples]
         return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
 
@@ -180,4 +182,5 @@ class Batches:
         return self._remix.fields(passages) | self._groups(examples)
 
     def _groups(self, examples: Sequence[Example]) -> dict[str, Tensor]:
+        """Give the field `groups`: for each example and source, the row that holds it."""
         return {"groups": torch.tensor([example.groups(self._n_sources) for example in examples])}

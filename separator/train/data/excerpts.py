@@ -53,7 +53,8 @@ class Excerpt:
 class Pool(Protocol):
     """Anything that the remix step can draw its excerpts from."""
 
-    def draw(self, n_samples: int, rng: np.random.Generator) -> tuple[Recording, Seconds]: ...
+    def draw(self, n_samples: int, rng: np.random.Generator) -> tuple[Recording, Seconds]:
+        """Draw a recording, and a start in it that leaves `n_samples`."""
 
 
 class ExcerptPool:

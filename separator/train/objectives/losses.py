@@ -6,7 +6,6 @@ A distance takes an estimate and a target of (..., channels, samples), and gives
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,28 +22,13 @@ _ERROR_FLOOR = 1e-6  # of the mixture's energy: the square root has no slope at 
 _QUIETEST_POWER = 1e-10
 
 
-class _MeanAbsolute(torch.autograd.Function):
-    """The mean absolute error, with a backward pass that keeps only the error's sign."""
-
-    @staticmethod
-    def forward(ctx: Any, estimate: Tensor, target: Tensor) -> Tensor:
-        error = estimate - target
-        ctx.save_for_backward(error.sign())
-        return error.abs_().mean((-2, -1))
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
-        (sign,) = ctx.saved_tensors
-        slope = sign * (gradient / sign.shape[-2:].numel())[..., None, None]
-        return slope, -slope if ctx.needs_input_grad[1] else None
-
-
 def mean_absolute_error(estimate: Tensor, target: Tensor) -> Tensor:
-    """Give the L1 distance, in fewer passes over the audio than `F.l1_loss` makes."""
-    return _MeanAbsolute.apply(estimate, target)
+    """Give the paper's L1 distance, as a mean over channels and samples."""
+    return (estimate - target).abs().mean((-2, -1))
 
 
 def mean_squared_error(estimate: Tensor, target: Tensor) -> Tensor:
+    """Give the squared distance, as a mean over channels and samples."""
     return (estimate - target).square().mean((-2, -1))
 
 

@@ -85,6 +85,7 @@ class SeparatorObjective(Objective):
         self.n_validation_songs = len(valid)
 
     def updates(self, step: int, share: range) -> list[Update]:
+        """Load a step's supervised update and, by the remix probability, a remix step."""
         updates = [self.supervised(step, share)]
         coin = Stream.REMIX_STEP.rng(self._settings.seed, step)
         if self.remixed_sources and coin.random() < self._settings.remix.probability:
@@ -92,6 +93,7 @@ class SeparatorObjective(Objective):
         return updates
 
     def each_update(self, step: int, share: range) -> list[Update]:
+        """Load a supervised update, and a remix step if there are excerpts."""
         remixed = [self.remixed(source, step, share) for source in self.remixed_sources[:1]]
         return [self.supervised(step, share), *remixed]
 
@@ -106,6 +108,7 @@ class SeparatorObjective(Objective):
         return Update(f"{REMIX}/{source}", batch, optimizer, remix.rate_factor, remix.probability)
 
     def loss(self, model: nn.Module, update: Update) -> Tensor:
+        """Run `model` on the batch, and give the supervised or the remix loss, as it needs."""
         if update.name == SUPERVISED:
             return self._supervised_losses(model, update.batch)
         source = self._sources.index(update.name.removeprefix(f"{REMIX}/"))

@@ -7,10 +7,11 @@ import yaml
 from demucs.pretrained import get_model
 from tacet_demucs.flows.cli import app
 
+from benchmarks.sizes import SMALL
 from datasets_catalog.base.errors import UsageError
 from separator.loading.model_file import save_separator
 from separator.models.registry import build_model
-from separator.models.settings import SMALL, ModelSettings
+from separator.models.settings import ModelSettings
 
 SOURCES = ["drums", "bass", "other", "vocals"]
 pytestmark = pytest.mark.filterwarnings("ignore:A window was not provided")
