@@ -22,13 +22,12 @@ from ..config.project import Project
 from ..experiments.runs import trained_runs, trusted_class
 from .mined import in_order, track_name
 from .plots import spectrogram
-from .results import songs_to_play
 
 log = logging.getLogger(__name__)
 
 _EXCERPTS = 3  # of each kind, for each source
 _SPARE = 4  # times as many runs are looked at, since verdicts may have emptied some
-_RUNS = 3
+_RUNS, _TRAINING_SONGS, _TEST_SONGS = 3, 3, 2
 _EXCERPT_S, _CLIP_S = 10, 6
 _KBPS = 64
 _CONFIDENCE_QUANTILES = {"The surest": 1.0, "A typical one": 0.5, "The least sure": 0.0}
@@ -87,12 +86,9 @@ def excerpts_section(project: Project) -> dict[str, Any] | None:
             return shown | {"clip": None}
         return shown | {"audio": audio, "clip": clips_of([audio])[0]}
 
-    cards = {
-        source: {
-            kind: [card(r) for _, r in rows.iterrows()] for kind, rows in chosen[source].items()
-        }
-        for source in in_order(list(chosen), project.settings.data.sources)
-    }
+    cards = {}
+    for source in in_order(list(chosen), project.settings.data.sources):
+        cards[source] = {k: [card(r) for _, r in v.iterrows()] for k, v in chosen[source].items()}
     try:
         return {"cards": cards, "remixes": list(_remixes(project, cards)), "why_no_remix": ""}
     except (TacetError, OSError) as error:
@@ -101,7 +97,10 @@ def excerpts_section(project: Project) -> dict[str, Any] | None:
 
 def _remixes(project: Project, cards: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """Yield for each source an excerpt, that source from a training song, and their sum."""
-    train, rng = project.cache.load(songs_to_play(project)[0]), np.random.default_rng(0)
+    train, rng = (
+        project.cache.load(project.splits.train[:_TRAINING_SONGS]),
+        np.random.default_rng(0),
+    )
     for index, source in enumerate(project.settings.data.sources):
         for card in [each for each in cards.get(source, {}).get("random", []) if each["clip"]][:1]:
             n_samples = card["audio"].shape[-1]
@@ -134,7 +133,7 @@ def separation_section(project: Project) -> dict[str, Any] | None:
     """Separate a passage of a few test songs with the first few runs, beside its true sources."""
     if not (project.settings.data.musdb and (runs := trained_runs(project.workspace))):
         return None
-    if not (test := project.cache.load(songs_to_play(project)[1])):
+    if not (test := project.cache.load(project.splits.test[:_TEST_SONGS])):
         raise DataError("The labelled set has no test/ folder.")
     starts_s, references = zip(*map(_fullest_passage, test), strict=True)
     mixtures, sources = [each.sum(axis=0) for each in references], project.settings.data.sources
@@ -149,9 +148,7 @@ def separation_section(project: Project) -> dict[str, Any] | None:
         stems = [stem for system in systems.values() for stem in system[i]]
         mixture, *clips = clips_of([mixtures[i], *stems])
         stems = {source: clips[j :: len(sources)] for j, source in enumerate(sources)}
-        shown.append(
-            {"name": song.name, "start_s": starts_s[i], "mixture": mixture, "stems": stems}
-        )
+        shown.append((song.name, starts_s[i], mixture, stems))
     return {"songs": shown, "systems": list(systems), "problems": problems, "more": runs[_RUNS:]}
 
 

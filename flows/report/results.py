@@ -10,10 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from datasets_catalog.base.files import digest
 from datasets_catalog.base.workspace import Workspace
 from datasets_catalog.demo.music import is_demo_folder
-from datasets_catalog.labelled.songs import Song
 from separator.metrics.comparison import BETTER, NOT_ENOUGH, WORSE
 from separator.metrics.summary import (
     coverage_text,
@@ -32,7 +30,6 @@ from ..experiments.runs import trained_runs
 from ..models.provenance import score_caveats
 
 _TITLES = {FLOOR: "floor (an equal share of the mixture)", CEILING: "ceiling (ideal ratio mask)"}
-_PLAYED_TRAINING_SONGS, _PLAYED_TEST_SONGS = 3, 2
 _ENOUGH_SEEDS = 3
 _ENOUGH_SONGS = 15  # with fewer, the songs alone make an interval wider than the usual gains
 
@@ -60,7 +57,7 @@ def paragraphs(*parts: str) -> str:
 
 def counted(n: int, noun: str) -> str:
     """Write a number with its noun, such as "1 seed" or "2,000 tracks"."""
-    return f"{n:,.0f} {noun}{'s' * (n != 1)}"
+    return f"{n:,.0f} {noun}{'' if n == 1 else 's'}"
 
 
 @dataclass(frozen=True)
@@ -198,9 +195,8 @@ def history_table(rounds: list[dict[str, Any]]) -> Table:
             notes.append(f"Round {number} added {', '.join(added)}.")
         for name, run in each["runs"].items():
             made = ", ".join(run["collections"]) or "-", run["teacher"] or run["miner"] or "-"
-            scores = (
-                "-" if run[k] is None else f"{run[k]:.2f}" for k in ("validation_db", "test_db")
-            )
+            scores_db = run["validation_db"], run["test_db"]
+            scores = ("-" if db is None else f"{db:.2f}" for db in scores_db)
             gain = "-"
             if run["gain"] and run["gain"]["gain_db"] is not None:
                 gain = "{gain_db:+.2f} over {control}: {verdict}".format(**run["gain"])
@@ -223,31 +219,19 @@ def training_text(name: str, result: dict[str, Any]) -> str:
     """Say how a finished run did in validation, and how many steps of each kind it took."""
     steps = ", ".join(f"{count} {kind}" for kind, count in sorted(result["updates"].items()))
     score = result["validation"].get("score", math.nan)
-    if not (held_out := result.get("held_out")):
-        return (
-            f"{name}: validation SDR {score:.2f} dB at step {result['kept_step']}. Steps: {steps}."
+    said = f"validation SDR {score:.2f} dB at step {result['kept_step']}"
+    if held_out := result.get("held_out"):
+        said = (
+            f"agreement with the teacher {score:.2f} dB, on {len(held_out['songs'])} song(s) held "
+            f"out of the collection. It separates at {held_out['student_speed']:.1f} times "
+            "real time"
         )
-    teacher = (
-        f", and the teacher at {speed:.1f}" if (speed := held_out.get("teacher_speed")) else ""
-    )
-    return (
-        f"{name}: agreement with the teacher {score:.2f} dB, on {len(held_out['songs'])} song(s) "
-        f"held out of the collection. It separates at {held_out['student_speed']:.1f} times real "
-        f"time{teacher}. Steps: {steps}."
-    )
+        if speed := held_out.get("teacher_speed"):
+            said += f", and the teacher at {speed:.1f}"
+    return f"{name}: {said}. Steps: {steps}."
 
 
 def is_demo_music(project: Project) -> bool:
     """Say whether the labelled songs are the demo's synthetic ones."""
     musdb = project.settings.data.musdb
     return bool(musdb) and is_demo_folder(project.path(musdb))
-
-
-def songs_to_play(project: Project) -> tuple[list[Song], list[Song]]:
-    """Choose the few training songs and test songs that the report plays.
-
-    They are chosen by a hash of their names, so that no score has a say in it.
-    """
-    splits = project.splits.train, project.splits.test
-    train, test = (sorted(songs, key=lambda song: digest(song.name)) for songs in splits)
-    return train[:_PLAYED_TRAINING_SONGS], test[:_PLAYED_TEST_SONGS]

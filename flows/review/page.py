@@ -4,7 +4,7 @@ import logging
 import shlex
 import threading
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, get_args
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from datasets_catalog.calibration.answers import Answers, Heard, Question
 from datasets_catalog.calibration.review import Review
 from datasets_catalog.catalog.tracks import OK
 from datasets_catalog.labelled.sources import standard_names
+from separator.inference.separator import Separator
 from separator.loading.reference import ModelReference
 from separator.teaching.miner import SeparatorMiner
 
@@ -25,9 +26,6 @@ from ..models.miners import chosen_miners
 from ..report.mined import plain_text, track_name
 from ..report.plots import spectrogram
 from ..report.stage import refresh_report
-
-if TYPE_CHECKING:
-    from separator.inference.separator import Separator
 
 log = logging.getLogger(__name__)
 
@@ -56,22 +54,20 @@ class Page:
         """Save an answer, unless another tab has answered that excerpt, and give the new state."""
         if heard not in get_args(Heard):
             raise UsageError("An answer is yes, no or unsure.")
-        if (question := self._question(excerpt_id)).heard:
-            return self._state(conflict=f"answered that excerpt with “{question.heard}”")
-        self._review.record([(question, heard)])
-        return self._state()
+        if not (question := self._question(excerpt_id)).heard:
+            self._review.record([(question, heard)])
+        return self._state(is_stale=bool(question.heard))
 
     def skip(self, excerpt_id: str) -> Json:
         """Ask no more follow-up questions on this excerpt's track, until the next review."""
-        if (question := self._question(excerpt_id)).heard:
-            return self._state(conflict=f"answered that excerpt with “{question.heard}”")
-        self._skips.append((question, self._last_answer(self._review.answers)))
-        return self._state()
+        if not (question := self._question(excerpt_id)).heard:
+            self._skips.append((question, self._last_answer(self._review.answers)))
+        return self._state(is_stale=bool(question.heard))
 
     def undo(self, step: str) -> Json:
         """Take back the latest answer or skip, if it is still the `step` that the tab has seen."""
         if not (last := self._last_step(self._review.answers)) or _name_of(last) != step:
-            return self._state(conflict="gone on from there")
+            return self._state(is_stale=True)
         if last.heard:
             self._review.record([(last, None)])
         else:
@@ -84,8 +80,6 @@ class Page:
 
     def estimate(self, excerpt_id: str) -> Json:
         """Give a separator's estimate of the source in an excerpt, made loud, and that gain."""
-        from separator.inference.separator import Separator
-
         row, device = self._row(excerpt_id), self._project.settings.compute.device
         if not (model := self._models.get(row["source"])):
             raise UsageError("No separator among the miners knows this source.")
@@ -112,8 +106,8 @@ class Page:
             log.warning("The miner's estimates cannot be played: %s", error)
             return {}
 
-    def _state(self, first: Question | None = None, conflict: str = "") -> Json:
-        """Describe the page. It asks `first` if given; `conflict` is what another tab has done."""
+    def _state(self, first: Question | None = None, is_stale: bool = False) -> Json:
+        """Describe the page, which asks `first` if given. `is_stale` says that a tab was behind."""
         answers, findings = self._review.answers, self._review.findings()
         waiting = [first] if first and self._review.row(first.excerpt_id) is not None else []
         waiting += self._waiting(answers)
@@ -133,7 +127,7 @@ class Page:
             "root": plain_text(shlex.quote(str(self._project.workspace.root))),
             "question": self._shown(waiting[0]) if waiting else None,
             "last_step": last and _name_of(last),
-            "conflict": conflict,
+            "is_stale": is_stale,
             "must_extract": any(found.must_extract for found in findings.values()),
             "sources": sources,
         }

@@ -194,11 +194,13 @@ def test_a_second_tab_changes_no_answer_of_the_first(ws, server):
         first.keyboard.press("n")
         first.wait_for_selector("text=1 of 5 answered")
         second.keyboard.press("y")
-        second.wait_for_selector("text=Another tab or review has answered that excerpt with “no”")
+        second.wait_for_selector("text=Another tab or review has answered")
+        second.wait_for_selector("[data-heard=yes]:enabled")
         first.click("[data-heard=no]")
         first.wait_for_selector("text=2 of 5 answered")
         second.keyboard.press("z")
-        second.wait_for_selector("text=Another tab or review has gone on")
+        second.wait_for_selector("text=2 of 5 answered")
+        assert second.is_visible("#problem")
     assert [each.heard for each in Answers.load(Workspace(ws)).answered()] == ["no", "no"]
     assert trouble == []
 

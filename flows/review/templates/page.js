@@ -116,7 +116,7 @@ async function refreshReport() {
 
 function show(state) {
   ({ question, last_step: lastStep } = state);
-  complain(state.conflict && `Another tab or review has ${state.conflict}, so nothing was changed. This is where it stands now.`);
+  complain(state.is_stale ? "Another tab or review has answered in the meantime, so that key changed nothing. This is where the review stands now." : "");
   for (const figure of figures) {
     $("audio", figure).pause();
     for (const part of ["audio", "img"]) $(part, figure).removeAttribute("src");

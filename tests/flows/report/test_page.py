@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from tacet_demucs.flows.config.project import Project
 from tacet_demucs.flows.report.listening import choose_excerpts, separation_section
+from tacet_demucs.flows.report.mined import mined_section
 from tacet_demucs.flows.report.page import answer_section, render_page
 from tacet_demucs.flows.report.plots import band_levels_db
 from tacet_demucs.flows.report.stage import report_stage
@@ -18,9 +19,9 @@ from tacet_training.model_files import load_weights, save_weights
 from tests.catalogs import RATE, excerpt_id, write_catalog, write_excerpts, write_frame
 
 
-def project_at(root, settings=""):
+def project_at(root, settings="", preset="paper"):
     root.mkdir(exist_ok=True)
-    (root / "tacet.toml").write_text(f"format_version = 1\n{settings}")
+    (root / "tacet.toml").write_text(f"format_version = 5\npreset = '{preset}'\n{settings}")
     return Project.open(root)
 
 
@@ -42,7 +43,7 @@ def test_one_seed_gives_no_headline_of_a_gain(finished):
 
 
 def test_an_empty_workspace(tmp_path):
-    text = text_of(project_at(tmp_path, 'preset = "demo"'))
+    text = text_of(project_at(tmp_path, preset="demo"))
     assert text.count("Nothing yet") == 6
     assert "synthetic music" in text
     assert "synthetic" not in text_of(project_at(tmp_path))
@@ -56,6 +57,16 @@ def test_extraction_alone_with_lost_audio_and_no_labelled_set(finished, tmp_path
     assert "7 overlapping excerpts from 3 runs in 2 tracks" in text
     assert "Its audio is missing or damaged" in text
     assert "unmounted is not a folder" in text
+
+
+def test_the_report_says_why_tracks_gave_nothing(root):
+    catalog = Catalog(root)
+    catalog.reject(catalog.excerpts(source="bass").iloc[0], scope="track")
+    coverage, found = catalog.coverage(), mined_section(Project.open(root))["reasons"]
+    assert found.loc["rejected", "bass"] == 1 and found.loc["not_mined", "other"] == 3
+    assert found.loc["mined"].sum() == (coverage["mined_s"] > 0).sum()
+    assert "Why a track gave nothing" in (text := text_of(Project.open(root)))
+    assert "A listener rejected it" in text
 
 
 def test_a_catalog_in_which_nothing_rests(tmp_path):
@@ -113,7 +124,7 @@ def test_a_users_class_runs_only_if_the_settings_name_it(root, monkeypatch):
     save_weights(path, "separator", {}, {**description, "settings": {"model": name}})
     assert load_separator(path, name).settings.is_custom
     shutil.rmtree(root / "separators/baseline")
-    monkeypatch.setattr("tacet_demucs.flows.report.results._PLAYED_TEST_SONGS", 1)
+    monkeypatch.setattr("tacet_demucs.flows.report.listening._TEST_SONGS", 1)
     assert name in separation_section(Project.open(root))["problems"]["remix"]
     *_, caution = answer_section(Project.open(root))["cautions"]
     assert "remix has been trained again" in caution
