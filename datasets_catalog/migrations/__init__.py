@@ -94,9 +94,9 @@ def lost_values(tree: Tree) -> set[str]:
         if today is not None and group.get(name, today) != today:
             lost.add(f"{key} = {group[name]!r}")
     if isinstance(augment := value_at(tree, ("detector", "augment")), dict):
-        used = {name: value for name, value in augment.items() if value}
-        if used and used != _DETECTOR_AUGMENT:
-            lost.add(f"detector.augment = {used}")
+        for name in augment | _DETECTOR_AUGMENT if any(augment.values()) else ():
+            if (value := augment.get(name, 0.0)) != _DETECTOR_AUGMENT.get(name, 0.0):
+                lost.add(f"detector.augment.{name} = {value}")
     data = tree.get("data", {})
     has_own_songs = data.get("detector") and (data.get("stems") or data.get("weak_labels"))
     if has_own_songs and not value_at(tree, ("calibration", "borrowed_detector")):

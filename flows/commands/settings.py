@@ -64,7 +64,8 @@ def _rows(choices: "Choices", keys: Sequence[str], name: str | None) -> dict[str
     from ..config.settings import CONTROL, STUDENT
     from ..experiments.runs import planned_run
 
-    settings, table, of_run, rows = choices.settings, SEPARATOR, {}, {}
+    settings, of_run, rows = choices.settings, {}, {}
+    table: tuple[str, ...] = SEPARATOR
     if name:  # a further seed and a control have the choices of the run that they serve
         run = planned_run(Project(Workspace(choices.root), settings), name)
         of_run = {"separator": run.settings.model_dump(mode="json")}

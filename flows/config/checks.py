@@ -20,13 +20,20 @@ from datasets_catalog.labelled.weak_labels import read_weak_labels
 from datasets_catalog.unlabeled.scan import open_collection, scheme_of
 from separator.loading.reference import ModelReference, open_model
 from separator.models.settings import ARCHITECTURES, ModelSettings
-from separator.teaching.settings import BOTH, DETECTOR, SEPARATOR
+from separator.teaching.settings import BOTH, DETECTOR, SELF, SEPARATOR
 from tacet_training.model_files import read_description
 from tacet_training.settings import ComputeSettings
 
 from .choices import Choices
 from .keys import settings_in, shared_key, split_owner
-from .miners import OWN_MODELS, detector_folder, detector_mines, miner_config, model_reference
+from .miners import (
+    OWN_MODELS,
+    detector_folder,
+    detector_mines,
+    miner_choices,
+    miner_config,
+    model_reference,
+)
 from .request import DATA_PATH_KEYS
 from .settings import CONTROL, STUDENT, Settings
 
@@ -81,9 +88,15 @@ def why_idle(settings: Settings, path: KeyPath) -> str | None:
     others = {*ARCHITECTURES, "custom"}.difference(used)
     shape = ModelSettings.model_fields.keys() - ({"model"} if run.is_custom else set())
     trains_detector = detector_mines(settings) and not settings.data.detector
+    separator_mines = any(choice.kind == SEPARATOR for choice in miner_choices(settings))
+    is_shifted = run.augment.pitch_semitones or run.augment.taught_semitones or run.augment.tempo
     rules: list[tuple[object, Iterable[str], str]] = [
         (owner == ("with_teacher",) and not has_student, ["separator"], "no --teacher is given"),
+        (not has_student and key != "teacher.model.", ["teacher"], "no --teacher is given"),
         (not has_student, ["separator.student"], "no --teacher is given"),
+        (settings.teacher.model != SELF, ["teacher.generations"], "the teacher is not `self`"),
+        (not is_shifted, ["separator.augment.pitch_probability"], "pitch and tempo do not change"),
+        (not separator_mines, ["miner.level_db", "miner.highest_level_db"], "no separator mines"),
         (run.init, [f"separator.{name}" for name in shape], "`init` brings its own architecture"),
         (True, [f"separator.{name}" for name in others], f"the model is {run.model}"),
         (run.steps, ["separator.epochs"], "steps is not 0, and decides the length of training"),

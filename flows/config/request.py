@@ -98,7 +98,7 @@ class Request:
                 raise UsageError(f"--unset takes a key alone, such as {key.partition('=')[0]}.")
             if (path := known_path(key)) == ("preset",):
                 raise UsageError("A workspace always has a preset: choose another with --preset.")
-            runs = {
+            runs: Tree = {
                 name: {} for name in user.get("named", {}) if path != ("named", name)[: len(path)]
             }
             user = without(user, table + path[1:] if path[0] == "separator" else path)

@@ -96,6 +96,7 @@ def another_value(key, value):
     return (0.1 if value > 0.5 else 0.9) if is_share else 2 * value + 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["band_masker", "demucs"])
 def test_a_setting_takes_effect_or_says_why_not(model, materials):
     base, ignored = TINY | {"model": model}, []
