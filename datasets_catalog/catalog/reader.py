@@ -23,7 +23,6 @@ from datasets_catalog.catalog.shards import ShardIndex
 from datasets_catalog.catalog.snapshot_record import is_snapshot, read_snapshot_record
 from datasets_catalog.catalog.stored_stems import StoredStems
 from datasets_catalog.catalog.tables import NEEDED_COLUMNS, part_paths
-from datasets_catalog.catalog.tracks import OK
 from datasets_catalog.catalog.verdicts import (
     REJECTED,
     SPAN,
@@ -208,15 +207,10 @@ class Catalog:
 
         :meta private:
         """
-        _check_rows(saved, "segments", ["segment_id"])
+        _check_rows(saved, "segments")
         rows = self.segments(segment_id=saved["segment_id"].unique())
         if len(lost := saved[~saved["segment_id"].isin(rows["segment_id"])]):
-            name = lost["path" if "path" in lost else "segment_id"].iloc[0]
-            raise DataError(
-                f"{len(lost)} chosen segment(s) are no longer in {self.root}, because {name} has "
-                "left the collection or has been labelled anew. Choose the rows again. To keep "
-                "rows for good, export them with --layout snapshot."
-            )
+            raise self._lost_rows(lost)
         return rows
 
     def current_excerpts(self, saved: pd.DataFrame) -> pd.DataFrame:
@@ -224,35 +218,11 @@ class Catalog:
 
         :meta private:
         """
-        _check_rows(saved, "excerpts", NEEDED_COLUMNS)
+        _check_rows(saved, "excerpts")
         rows = drop_rejected(saved.astype({"source": str}), self.verdicts())
-        self.check_stored(rows)
+        if absent := [path for path in rows["audio_path"].unique() if not self._holds(path)]:
+            raise self._lost_rows(rows[rows["audio_path"].isin(absent)])
         return rows
-
-    def check_stored(self, rows: pd.DataFrame) -> None:
-        """Refuse excerpts that were saved earlier, if their audio is no longer here.
-
-        :meta private:
-        """
-        if not (absent := [path for path in rows["audio_path"].unique() if not self._holds(path)]):
-            return
-        lost = rows[rows["audio_path"].isin(absent)]
-        what = f"The audio of {len(lost)} chosen row(s), such as {absent[0]},"
-        if self.snapshot:
-            raise DataError(f"{what} is not in the snapshot {self.root}: choose among its rows.")
-        if self.has("runs") and len(
-            self.runs(columns=["run_id"], rejected=True, audio_path=absent)
-        ):
-            raise DataError(f"{what} is missing from {self.root}: run `tacet verify`.")
-        track_id = lost["track_id"].iloc[0]
-        is_here = self.has("tracks") and len(self.tracks(track_id=track_id, status=OK))
-        name = lost["path"].iloc[0] if "path" in lost else track_id
-        cause = "has been processed anew" if is_here else "has left the collection"
-        raise DataError(
-            f"{what} is no longer in {self.root}, because {name} {cause} since the rows were "
-            "saved. Choose the rows again. To keep rows for good, export them with --layout "
-            "snapshot."
-        )
 
     def reject(self, row: Row, scope: str = "excerpt", note: str = "") -> None:
         """Record that the row's source is heard after all: in this "excerpt", "run" or "track".
@@ -348,6 +318,15 @@ class Catalog:
     def _shards(self) -> ShardIndex:
         return ShardIndex(self.root)
 
+    def _lost_rows(self, rows: pd.DataFrame) -> DataError:
+        """Make the error for rows that a user chose earlier, and whose audio is no longer here."""
+        name = rows.filter(["path", "track_id", "segment_id"]).iloc[0, 0]
+        return DataError(
+            f"The audio of {len(rows)} chosen row(s) is not in {self.root}. If {name} has left the "
+            "collection or has been processed anew, choose the rows again, and else run `tacet "
+            "verify`. To keep rows for good, export them with --layout snapshot."
+        )
+
     def _mined_row(self, row: Row | str) -> Row:
         """Look up an `excerpt_id` or a `run_id`. A row is returned as it is."""
         if not isinstance(row, str):
@@ -400,12 +379,13 @@ def _check_row(row: Row, needed: Sequence[str]) -> None:
         raise UsageError(f"The row has no {absent[0]}: give a whole row of its table.")
 
 
-def _check_rows(rows: pd.DataFrame, table: str, needed: Sequence[str]) -> None:
-    """Refuse anything but a DataFrame that has the `needed` columns of `table`."""
+def _check_rows(rows: pd.DataFrame, table: str, what: object = "The table") -> None:
+    """Refuse anything but a DataFrame with the columns that chosen rows of `table` need."""
     if not isinstance(rows, pd.DataFrame):
         raise UsageError(f"Give the {table} as a DataFrame, not as a {type(rows).__name__}.")
+    needed = NEEDED_COLUMNS if table == "excerpts" else ["segment_id"]
     if absent := [name for name in needed if name not in rows]:
-        raise DataError(f"The rows lack the column {absent[0]}: keep every column of the {table}.")
+        raise DataError(f"{what} lacks the column {absent[0]}: keep every column of the {table}.")
 
 
 def _crop_length(row: Row, start: int, n_samples: int | None) -> int:
@@ -416,24 +396,13 @@ def _crop_length(row: Row, start: int, n_samples: int | None) -> int:
     return int(length)
 
 
-def read_saved_excerpts(path: Path) -> pd.DataFrame:
-    """Read rows of `excerpts` that a user has filtered and saved."""
-    return _read_saved(path, "excerpts", NEEDED_COLUMNS)
-
-
-def read_saved_segments(path: Path) -> pd.DataFrame:
-    """Read rows of `segments` that a user has filtered and saved."""
-    return _read_saved(path, "segments", ["segment_id"])
-
-
-def _read_saved(path: Path, table: str, needed: Sequence[str]) -> pd.DataFrame:
-    """Read a user's Parquet file of rows of `table`, and refuse it if it lacks a needed column."""
+def read_saved_rows(path: Path, table: str) -> pd.DataFrame:
+    """Read rows of the table "excerpts" or "segments" that a user has saved as Parquet."""
     try:
         rows = pd.read_parquet(path.expanduser().absolute())
     except (OSError, pa.ArrowException) as error:
         raise DataError(
             f"Cannot read {path} as Parquet: save rows of catalog/{table} with `to_parquet`."
         ) from error
-    if absent := [name for name in needed if name not in rows]:
-        raise DataError(f"{path} lacks the column {absent[0]}: keep every column of the {table}.")
+    _check_rows(rows, table, path)
     return rows

@@ -1,10 +1,8 @@
 """Random access to one track's pseudo-stems."""
 
 import json
-import shutil
-import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import closing, suppress
 from functools import cached_property
 from pathlib import Path, PurePath
 from typing import Any
@@ -64,7 +62,7 @@ class StoredStems:
     ) -> dict[str, Audio]:
         """Read (channels, n_samples) of these sources, or of all, at 44.1 kHz and their level.
 
-        Without `exact`, a `close` seek in the mixture will do.
+        With `exact` false, a seek in the mixture that is only nearly exact will do.
         """
         wanted = self.sources if sources is None else sources
         mixture, stored = self._audio_files
@@ -104,8 +102,8 @@ class StoredStems:
         """Yield the stems and the mixture of each block of the track."""
         mixture, stored = self._audio_files
         try:
-            with _decoded(mixture) as blocks:
-                for number, block in enumerate(reblock(blocks, _BLOCK_SAMPLES)):
+            with AudioReader(mixture) as reader:
+                for number, block in enumerate(reblock(reader.standard_blocks(), _BLOCK_SAMPLES)):
                     span = number * _BLOCK_SAMPLES, block.shape[-1]
                     audio = {name: read_stretch(link, *span) for name, link in stored.items()}
                     yield self._true_stems(audio | {MIXTURE: block}, span[1]), block
@@ -138,6 +136,7 @@ class StoredStems:
 
     @cached_property
     def _seeks(self) -> Seeks:
+        """How well seeking works in the mixture's file."""
         return self.index.seeks
 
     @cached_property
@@ -177,24 +176,11 @@ class StoredStems:
         )
 
 
-@contextmanager
-def _decoded(link: ByteRange) -> Iterator[Iterator[Audio]]:
-    """Open a file, and give its blocks from its start, as labelling heard them."""
-    with ExitStack() as stack:
-        path = link.path
-        if link.stop:
-            copy = stack.enter_context(tempfile.NamedTemporaryFile())
-            shutil.copyfileobj(stack.enter_context(RangeFile(link)), copy)
-            copy.flush()
-            path = Path(copy.name)
-        yield stack.enter_context(AudioReader(path)).standard_blocks()
-
-
 def _read_from_start(link: ByteRange, start: int, n_samples: int) -> Audio:
     """Read a stretch of a file in which seeks are not exact, by decoding all before it."""
     pieces, place = [np.zeros((CHANNELS, 0), np.float32)], 0
-    with _decoded(link) as blocks:
-        for block in blocks:
+    with AudioReader(link) as reader:
+        for block in reader.standard_blocks():
             if place + block.shape[-1] > start:
                 pieces.append(block[:, max(0, start - place) :])
             if (place := place + block.shape[-1]) >= start + n_samples:

@@ -17,19 +17,12 @@ from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
 from datasets_catalog.base.errors import FormatError
-from datasets_catalog.base.files import (
-    PARTIAL_SUFFIX,
-    check_format,
-    read_record,
-    replacing,
-    write_text,
-)
+from datasets_catalog.base.files import PARTIAL_SUFFIX, check_format, replacing, write_text
 from datasets_catalog.base.workspace import Workspace
 from datasets_catalog.catalog.pseudo_stems import whole_record
 from datasets_catalog.catalog.tables import part_path, read_table, write_table
 
 FORMAT_VERSION = 1
-TEACHER_FILE = "teacher.json"
 METHOD = 1
 """The way in which audio becomes measures and curves. Raise it with any change to their values:
 the stores then have new names, and the next `extract` computes everything again."""
@@ -156,10 +149,9 @@ class MeasureStore(Store):
         return cls(workspace.analysis / _of_method("measures"))
 
     def load(self, track_id: str) -> Measures | None:
-        """Read the track's measures, if all of them are stored."""
-        if (found := self.arrays(track_id)).keys() < set(Measures._fields):
-            return None
-        return Measures(int(found.pop("n_samples")[0]), **found)
+        """Read the track's measures, if they are stored."""
+        found = self.arrays(track_id)
+        return Measures(int(found.pop("n_samples")[0]), **found) if found else None
 
     def fingerprint(self, track_id: str) -> NDArray[np.int8] | None:
         """Read the track's acoustic fingerprint, if it is stored."""
@@ -188,11 +180,6 @@ class StemStore(Store):
     def has(self, track_id: str) -> bool:
         """Say whether the track's folder is whole."""
         return bool(self.n_bytes(track_id))
-
-    def sources(self) -> list[str] | None:
-        """Return the teacher's sources, or None until a worker has loaded the teacher."""
-        path = self.folder / TEACHER_FILE
-        return read_record(path, FORMAT_VERSION)["sources"] if path.exists() else None
 
     def put(self, track_id: str, folder: Path) -> None:
         """Move a whole `folder` in, unless a worker with a copy of the file has been quicker."""

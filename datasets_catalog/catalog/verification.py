@@ -15,8 +15,8 @@ from datasets_catalog.audio.decoding import AudioReader
 from datasets_catalog.base.errors import AudioError, MissingStageError, TacetError
 from datasets_catalog.base.files import digest_file, read_record, write_record
 from datasets_catalog.base.progress import track
-from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, to_samples
-from datasets_catalog.base.workspace import EXCERPTS_FILE, Workspace
+from datasets_catalog.base.units import to_samples
+from datasets_catalog.base.workspace import Workspace
 from datasets_catalog.catalog.pseudo_stems import audio_sizes, whole_record
 from datasets_catalog.catalog.queries import MADE_BY
 from datasets_catalog.catalog.snapshot_record import (
@@ -79,8 +79,7 @@ def verify_catalog(workspace: str | Path, *, decode: bool = True) -> list[Findin
         segments = pd.read_parquet(catalog / "segments") if "segments" in tables else None
     of_audio = list(_check_audio(opened, set(runs["audio_path"]), decode))
     of_audio += [] if segments is None else _check_stems(opened, segments, decode)
-    mended = (each for each in of_audio if each.remedy in (_EXTRACT, _LABEL))
-    stamps = {name: _stamp(opened.root / name) for each in mended for name in each.items}
+    stamps = {name: _stamp(opened.root / name) for each in of_audio for name in each.items}
     with suppress(OSError, TacetError):  # a reader may have no right to write
         if stamps := {name: stamp for name, stamp in stamps.items() if stamp}:
             write_record(opened.cache / _DAMAGED_FILE, {"stamps": stamps}, _FORMAT_VERSION)
@@ -174,18 +173,8 @@ def _unreadable_tables(workspace: Workspace, tables: Iterable[str]) -> Iterator[
         elif damaged := [path for path in paths if not _can_be_read(path)]:
             then = "reject those excerpts again" if table == "verdicts" else f"run {command}"
             remedy = f"Restore it from a backup; or delete {name}, then {then}."
-            yield _finding("A table is damaged", (_within(workspace, p) for p in damaged), remedy)
-
-
-def _within(workspace: Workspace, path: Path) -> str:
-    """Return a path as text, relative to the workspace."""
-    return path.relative_to(workspace.root).as_posix()
-
-
-def _named_length(audio_path: str) -> int:
-    """Return the number of samples that a `stretch_path` promises, or 0 for any other path."""
-    length = audio_path.removesuffix(".flac").rpartition("-")[2]
-    return int(length) if length.isdecimal() else 0
+            names = (path.relative_to(workspace.root).as_posix() for path in damaged)
+            yield _finding("A table is damaged", names, remedy)
 
 
 def _check_tables(workspace: Workspace, runs: pd.DataFrame) -> Iterator[Finding]:
@@ -213,42 +202,21 @@ def _check_tables(workspace: Workspace, runs: pd.DataFrame) -> Iterator[Finding]
 
 
 def _check_audio(workspace: Workspace, needed: set[str], decode: bool) -> Iterator[Finding]:
-    """Check the `needed` files of mined audio, and those that the separators' excerpts need."""
-    owners: dict[str, str | None] = dict.fromkeys(needed)
-    for path in sorted(workspace.separators.glob(f"*/{EXCERPTS_FILE}")):
-        name = _within(workspace, path)
-        if _can_be_read(path):
-            owners = dict.fromkeys(distinct(path, "audio_path"), name) | owners
-        else:
-            yield _finding("A separator's excerpts are damaged", [name], _without_rows(name))
+    """Check these files of mined audio, and yield a finding for each kind of fault."""
     faulty = defaultdict(list)
-    for audio_path in track(sorted(owners), "Checking audio"):
-        if fault := _audio_fault(workspace.root / audio_path, _named_length(audio_path), decode):
-            faulty[fault, owners[audio_path]].append(audio_path)
-    for (fault, saved), paths in faulty.items():
-        if saved:
-            problem = f"Audio that only {saved} needs {fault}"
-            yield _finding(problem, paths, _without_rows(saved))
-        else:
-            yield _finding(f"Audio {fault}", paths, _EXTRACT)
+    for name in track(sorted(needed), "Checking audio"):
+        if fault := _audio_fault(workspace.root / name, decode):
+            faulty[fault].append(name)
+    return (_finding(f"Audio {fault}", names, _EXTRACT) for fault, names in faulty.items())
 
 
-def _without_rows(name: str) -> str:
-    """Word the remedy for a separator's table of excerpts that cannot be used."""
-    return (
-        f"Restore it from a backup, or delete {name}: a finished model does not need it, and an "
-        "unfinished run starts over on today's catalog."
-    )
-
-
-def _audio_fault(path: Path, n_samples: int, decode: bool) -> str | None:
-    """Say what is wrong with a file of mined audio that should have `n_samples`."""
+def _audio_fault(path: Path, decode: bool) -> str | None:
+    """Say what is wrong with a file of mined audio whose name ends in its number of samples."""
+    n_samples = int(path.stem.rpartition("-")[2])
     if not path.is_file():
         return "is missing"
     try:
         with soundfile.SoundFile(os.fsencode(path)) as file:
-            if (file.samplerate, file.channels) != (SAMPLE_RATE, CHANNELS):
-                return "is not 44.1 kHz stereo"
             if file.frames != n_samples:
                 return "has the wrong length"
             while decode and (n_read := len(file.read(_BLOCK_SAMPLES, dtype="int16"))):

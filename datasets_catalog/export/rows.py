@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from datasets_catalog.base.errors import DataError, UsageError, did_you_mean
-from datasets_catalog.catalog.reader import Catalog, read_saved_excerpts, read_saved_segments
+from datasets_catalog.catalog.reader import Catalog, read_saved_rows
 from datasets_catalog.catalog.verdicts import drop_rejected
 
 
@@ -27,14 +27,18 @@ class Choice:
         filters = {name: _spelt(catalog, name, values) for name, values in wanted.items() if values}
         if not self.excerpts:
             return self._sampled(catalog.excerpts(columns=None, rejected=False, **filters))
-        rows = drop_rejected(read_saved_excerpts(self.excerpts), catalog.verdicts())
+        rows = drop_rejected(read_saved_rows(self.excerpts, "excerpts"), catalog.verdicts())
         for name, values in filters.items():
             rows = rows[rows[name].isin(values)]
         return self._sampled(rows)
 
     def segments_of(self, catalog: Catalog) -> pd.DataFrame:
         saved = self.segments
-        rows = catalog.current_segments(read_saved_segments(saved)) if saved else catalog.segments()
+        rows = (
+            catalog.current_segments(read_saved_rows(saved, "segments"))
+            if saved
+            else catalog.segments()
+        )
         if self.collections:
             rows = rows[rows["collection"].isin(_spelt(catalog, "collection", self.collections))]
         return self._sampled(rows[rows["confidence"] >= self.min_confidence])

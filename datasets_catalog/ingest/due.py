@@ -19,6 +19,7 @@ from datasets_catalog.catalog.tracks import FAILED, MISSING, OK, Track, mark_dup
 from datasets_catalog.ingest.excerpts import Stretch
 from datasets_catalog.ingest.plan import Plan
 from datasets_catalog.ingest.settings import LabellingSettings
+from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from datasets_catalog.unlabeled.collection import CHANGED, ListedFile
 from datasets_catalog.unlabeled.scan import FoundFile, Listing
 
@@ -207,18 +208,18 @@ def stem_bytes(
     return size_bytes + duration_s * (n_sources - 1) * _STEM_BYTES_PER_S[settings.format]
 
 
-def waves(inventory: Inventory, works: Iterable[Work], n_sources: int) -> Iterator[list[Work]]:
+def waves(inventory: Inventory, works: Iterable[Work]) -> Iterator[list[Work]]:
     """Yield `works` in groups whose pseudo-stems should fit, until the disk limit is filled.
 
-    Sizes are guessed from the files' own. Process each group before taking the next, since the
-    true sizes correct the guess.
+    Sizes are guessed from the files' own, for the usual sources. Process each group before taking
+    the next, since the true sizes correct the guess.
     """
     assert inventory.plan.labelling
     settings, folder = inventory.plan.labelling.settings, inventory.plan.workspace.pseudo_stems
 
     def guess(file: FoundFile | Track) -> float:
         rate = _FILE_BYTES_PER_S.get(suffix_of(file.path), _LOSSY_BYTES_PER_S)
-        return stem_bytes(file.size_bytes, file.size_bytes / rate, n_sources, settings)
+        return stem_bytes(file.size_bytes, file.size_bytes / rate, len(DEFAULT_SOURCES), settings)
 
     # In an order that looks random, so that what fits is a fair sample of every collection.
     waiting = {w.file.path: w for w in sorted(works, key=lambda work: digest(work.file.path))}

@@ -12,14 +12,14 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
-from datasets_catalog.base.files import digest, remove_partial_files, write_record
+from datasets_catalog.base.files import digest, remove_partial_files
 from datasets_catalog.base.progress import Progress
 from datasets_catalog.base.units import SAMPLE_RATE
 from datasets_catalog.catalog.activity import ids_by_part
 from datasets_catalog.catalog.jobs import LOCK, NO_ROOM
 from datasets_catalog.catalog.mined_audio import stored_paths
 from datasets_catalog.catalog.pseudo_stems import whole_record
-from datasets_catalog.catalog.stores import FORMAT_VERSION, TEACHER_FILE, write_sounds
+from datasets_catalog.catalog.stores import write_sounds
 from datasets_catalog.catalog.tables import (
     TABLES,
     Update,
@@ -45,7 +45,7 @@ from datasets_catalog.catalog.verification import noted_damaged
 from datasets_catalog.ingest import tables
 from datasets_catalog.ingest.due import Inventory, Outcome, Work, journal_path, waves
 from datasets_catalog.ingest.plan import CURVES, STEMS, Plan
-from datasets_catalog.ingest.track import process_track, teacher_sources
+from datasets_catalog.ingest.track import process_track
 from datasets_catalog.unlabeled.collection import CHANGED
 from datasets_catalog.unlabeled.scan import Listing
 from datasets_catalog.workers.pool import Runner
@@ -163,10 +163,9 @@ def _process_due(inventory: Inventory, runner: Runner) -> None:
     plan, works = inventory.plan, {work.file.path: work for work in inventory.due()}
     if wanting := [work for work in works.values() if work.stems]:
         shutil.rmtree(plan.stems.aside, ignore_errors=True)
-        for wave in waves(inventory, wanting, len(_teacher_sources(plan, runner))):
-            inventory.add(
-                _process(plan, runner, "Labelling", [works.pop(w.file.path) for w in wave])
-            )
+        for wave in waves(inventory, wanting):
+            taken = [works.pop(work.file.path) for work in wave]
+            inventory.add(_process(plan, runner, "Labelling", taken))
     rest = [
         replace(work, stems=False)
         for work in works.values()
@@ -192,14 +191,6 @@ def _process(plan: Plan, runner: Runner, label: str, works: list[Work]) -> Itera
             bar.advance()
 
 
-def _teacher_sources(plan: Plan, runner: Runner) -> list[str]:
-    """Return the teacher's sources, which are kept in its store once a worker has loaded it."""
-    if not (sources := plan.stems.sources()):
-        [sources] = map(list, runner.map(teacher_sources, plan, [None]))
-        write_record(plan.stems.folder / TEACHER_FILE, {"sources": sources}, FORMAT_VERSION)
-    return sources
-
-
 def _publish(inventory: Inventory, runner: Runner) -> Changes:
     """Build the tables and cut the audio that they lack, and put them in place together."""
     plan, workspace, mining = inventory.plan, inventory.plan.workspace, inventory.plan.mining
@@ -214,8 +205,7 @@ def _publish(inventory: Inventory, runner: Runner) -> Changes:
                 uncut, mined_s = tables.write_runs(inventory, mining, parts, before, update)
                 inventory.add(_process(plan, runner, "Cutting audio", uncut), are_needed=True)
         if plan.wants_stems():
-            sources = _teacher_sources(plan, runner) if inventory.labelled() else []
-            segments = tables.write_segments(inventory, sources, update)
+            segments = tables.write_segments(inventory, update)
         tracks = tables.track_rows(inventory)
         gone = missing_tracks(tracks, inventory.before)
         is_mined = bool(mining) or (

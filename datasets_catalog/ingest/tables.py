@@ -57,6 +57,7 @@ def write_activity(inventory: Inventory, mining: Mining) -> list[list[str]]:
     measures, curves = MeasureStore.of(workspace), {m: plan.curves(m) for m in mining.miners}
 
     def is_heard(key: str) -> bool:
+        """Say whether all that the track's row is made of is stored."""
         if not (sound := inventory.sound(key)):
             return False
         stores = [measures] if sound.overlaps else [measures, *curves.values()]
@@ -138,15 +139,11 @@ def write_runs(
         The work that cuts the audio which the rows lack, and the seconds of silent stretches in the
         tracks that had no run before.
     """
-    plan, originals, catalog = (
-        inventory.plan,
-        inventory.originals(),
-        inventory.plan.workspace.catalog,
-    )
+    plan, originals, uncut, n_new = inventory.plan, inventory.originals(), [], 0
     stored, verdicts = stored_paths(plan.workspace.root), read_verdicts(plan.workspace)
-    uncut, n_new = [], 0
 
     def content(ids: Iterable[str]) -> str:
+        """Digest all that the rows of these tracks follow from, but for their files' places."""
         return digest([mining.basis, mining.kind, vars(mining.criteria), sorted(ids)])
 
     for number, ids in enumerate(parts):
@@ -167,7 +164,7 @@ def write_runs(
                 writers[source] = files.enter_context(update.writing(path, schema, wanted))
                 for rows in row_groups(path) if kept else ():
                     writers[source].add(with_rejected(_of_tracks(rows, kept), verdicts, source))
-            path = part_path(catalog / "activity", number)
+            path = part_path(plan.workspace.catalog / "activity", number)
             for activity in read_part(path, tracks.keys() - kept):
                 track, mined = tracks[activity.track_id], mining.mined(activity)
                 for source in mining.criteria.thresholds:
@@ -211,7 +208,7 @@ def mined_totals(plan: Plan, mining: Mining) -> dict[str, dict[str, float]]:
     return {source: dict(total) for source, total in totals.items()}
 
 
-def write_segments(inventory: Inventory, sources: Sequence[str], update: Update) -> dict[str, Any]:
+def write_segments(inventory: Inventory, update: Update) -> dict[str, Any]:
     """Write `segments` from the stored pseudo-stems, and return the table's figures.
 
     If no track is labelled, the table stays as it is, and the only figure is "statuses".
@@ -231,6 +228,8 @@ def write_segments(inventory: Inventory, sources: Sequence[str], update: Update)
         log.warning("%d file(s) are not labelled, as they do not fit %s.", statuses[NO_ROOM], where)
     if not chosen:
         return {"statuses": dict(statuses)}
+    records = filter(None, (whole_record(plan.stems.path(key)) for key in chosen))
+    sources = list(next((each["level_db"] for record in records for each in record.segments), ()))
     schema, n_rows, duration_s, confidence = segments_schema(sources), 0, 0.0, 0.0
     with update.writing(part_path(plan.workspace.catalog / "segments"), schema) as writer:
         for track in sorted(chosen.values(), key=lambda track: track.path):
@@ -257,7 +256,7 @@ def write_segments(inventory: Inventory, sources: Sequence[str], update: Update)
         "segments": n_rows,
         "hours": duration_s / 3600,
         "confidence": confidence / max(1, n_rows),
-        "sources": list(sources),
+        "sources": sources,
         "bytes": sum(sizes[key] for key in chosen),
     }
 

@@ -49,29 +49,25 @@ def process_track(plan: Plan, work: Work) -> Outcome:
     return outcome
 
 
-def teacher_sources(plan: Plan, _: None) -> tuple[str, ...]:
-    """Ask a worker for the teacher's sources. This is a task, so that only workers load models."""
-    load = partial(_load, plan, (), True)
-    return workers.get().call(load, load, _TEACHER_STALL_S)
-
-
 class _Models:
     """The models of a worker process, each loaded once, on its first use."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._miners: dict[str, tuple[LoadedMiner, tuple[str, ...]]] = {}
+        self._teacher: LoadedTeacher | None = None
         self.held_out = SongIndex.load(plan.held_out) if plan.held_out else None
 
     @cached_property
     def _device(self) -> str:
+        """This worker's device. It is chosen late, as counting the GPUs imports torch."""
         return self._plan.placement.device_here(self._plan.workspace.root)
 
-    @cached_property
     def teacher(self) -> LoadedTeacher:
-        """The plan's teacher."""
+        """Return the plan's teacher."""
         assert self._plan.labelling
-        return self._plan.labelling.teacher.load(self._device)
+        self._teacher = self._teacher or self._plan.labelling.teacher.load(self._device)
+        return self._teacher
 
     def miner(self, miner_id: str) -> tuple[LoadedMiner, tuple[str, ...]]:
         """Return one of the plan's miners, and its sources."""
@@ -94,8 +90,8 @@ def _models_of(plan: Plan) -> _Models:
     return _kept[key]
 
 
-def _load(plan: Plan, miner_ids: Sequence[str], stems: bool, _: Heartbeat) -> tuple[str, ...]:
-    """Load these miners and, for `stems`, the teacher, and return the teacher's sources.
+def _load(plan: Plan, miner_ids: Sequence[str], stems: bool, _: Heartbeat) -> None:
+    """Load these miners and, for `stems`, the teacher into this worker.
 
     It comes before a track is read, so that a failure to load is not put down to the track.
     """
@@ -108,7 +104,8 @@ def _load(plan: Plan, miner_ids: Sequence[str], stems: bool, _: Heartbeat) -> tu
     for miner_id in miner_ids:
         if not (stems and miner_id == teacher_id):  # the teacher gives its own curves
             models.miner(miner_id)
-    return models.teacher.sources if stems else ()
+    if stems:
+        models.teacher()
 
 
 def _process(plan: Plan, work: Work, heartbeat: Heartbeat) -> Outcome:
@@ -268,7 +265,7 @@ class _TrackPass:
         """
         labelling = self._plan.labelling
         assert labelling
-        teacher, curves, n_samples = self._models.teacher, dict[str, Series](), len(audio.stereo)
+        teacher, curves, n_samples = self._models.teacher(), dict[str, Series](), len(audio.stereo)
         n_segments = max(1, n_samples // to_samples(labelling.settings.segment_s))
         writer = StemWriter(audio, teacher.sources, labelling.settings.format, self._heartbeat)
         self._writer = self._held.enter_context(closing(writer))

@@ -10,7 +10,7 @@ from datasets_catalog.base.errors import DataError, UsageError, did_you_mean
 from datasets_catalog.base.settings_group import KeyPath, differences
 from datasets_catalog.base.units import SAMPLE_RATE
 from datasets_catalog.base.workspace import MODEL_FILE, Workspace
-from datasets_catalog.catalog.reader import read_saved_excerpts, read_saved_segments
+from datasets_catalog.catalog.reader import read_saved_rows
 from datasets_catalog.catalog.snapshot_record import is_snapshot, read_snapshot_record
 from datasets_catalog.ingest.models import ADDED_MINERS
 from datasets_catalog.ingest.thresholds import THRESHOLDS_FILE, Thresholds
@@ -147,9 +147,9 @@ def _check_input(root: Path, settings: Settings, key: str, stored: str, load: bo
                 )
             read_snapshot_record(path)
         case "separator.remix.excerpts":
-            read_saved_excerpts(path)
+            read_saved_rows(path, "excerpts")
         case "separator.student.segments":
-            read_saved_segments(path)
+            read_saved_rows(path, "segments")
 
 
 def _check_collection(root: Path, stored: str, zip_code_page: str) -> None:

@@ -72,8 +72,7 @@ class DueWork:
         """The number of sources into which the teacher separates a track."""
         if self._project.settings.teacher.model == SELF:
             return len(self._project.settings.data.sources)
-        stored = self._plan and self._plan.stems.sources()
-        return len(stored or teacher_model(self._project).sources())
+        return len(teacher_model(self._project).sources())
 
     def mined_bytes(self) -> float:
         """Estimate the size of the mined audio that the job would add."""

@@ -41,7 +41,7 @@ def album(tmp_path_factory):
 def unbroken(tmp_path_factory, album, detector):
     """The album's workspace after one undisturbed run."""
     workspace = tmp_path_factory.mktemp("unbroken")
-    mine(workspace, album, detector)
+    mine(workspace, album, detector, real=True)
     return workspace
 
 

@@ -64,6 +64,16 @@ class Broken(SmallGpu):
 
 
 @dataclass(frozen=True)
+class Varying(SmallGpu):
+    """Its curves follow the track's power, so that they differ between tracks and over time."""
+
+    kind = "detector"
+
+    def curves(self, tracks, heartbeat):
+        return [np.tile(0.9 / (1 + 50 * track.power), (len(self.sources), 1)) for track in tracks]
+
+
+@dataclass(frozen=True)
 class Scripted(SmallGpu):
     """`rests` has, by a track's seconds, the value of its curves from 8 s on and for how long."""
 

@@ -30,7 +30,7 @@ from datasets_catalog.ingest.thresholds import Thresholds
 from datasets_catalog.unlabeled.scan import open_collection, scan
 from datasets_catalog.workers.devices import Placement
 from silence_detector.miner import DetectorMiner
-from tests.extraction.gpu import SmallGpu, labelling_plan, mining_plan
+from tests.extraction.gpu import SmallGpu, Varying, labelling_plan, mining_plan
 
 ROOT = Path(__file__).parents[2]
 FAULTS = Path(__file__).parent / "faults"
@@ -69,8 +69,6 @@ def ffmpeg(*arguments):
 class SharedWorker:
     """Runs tasks in this thread, so that all tests share one worker and its import of torch."""
 
-    workers = 1
-
     def map(self, task, plan, items):
         return (task(plan, item) for item in items)
 
@@ -89,8 +87,10 @@ def files_of(workspace, music):
     return scan({"music": open_collection(str(music), workspace)})
 
 
-def mine(workspace, music, detector, runner=None, retry_failed=False, **settings):
+def mine(workspace, music, detector, runner=None, retry_failed=False, real=False, **settings):
+    """Mine with the detector's thresholds. Unless it is `real`, a stand-in gives the curves."""
     plan, files = plan_of(workspace, detector, **settings), files_of(workspace, music)
+    plan = plan if real else with_miner(plan, Varying(Path(os.devnull)))
     return run_job(plan, files, runner or SharedWorker(), retry_failed=retry_failed)
 
 

@@ -80,7 +80,7 @@ def bucket(server, album):
 
 
 def test_the_same_music_gives_the_same_tracks_wherever_it_is_kept(
-    bucket, music, detector, unbroken, tmp_path
+    bucket, music, detector, workspace, tmp_path
 ):
     archive = shutil.make_archive(tmp_path / "fma", "zip", music)
     (music / "list.m3u").write_text("#EXTM3U\na.flac\nb.flac\nc.flac\n")
@@ -88,9 +88,11 @@ def test_the_same_music_gives_the_same_tracks_wherever_it_is_kept(
     urls.to_csv(tmp_path / "urls.csv")
     bucket.put(f"{bucket.root}/fma.zip", (tmp_path / "fma.zip").read_bytes())
     bucket.put(f"{bucket.url}/list.m3u", (music / "list.m3u").read_bytes())
-    places = [music, archive, music / "list.m3u", tmp_path / "urls.csv", bucket.url]
+    places = [archive, music / "list.m3u", tmp_path / "urls.csv", bucket.url]
     places += [f"{bucket.root}/fma.zip", f"{bucket.url}/list.m3u"]
-    ids, expected = by_name(unbroken, "track_id"), table(unbroken, "excerpts").drop(columns="path")
+    mine(workspace, music, detector)
+    ids = by_name(workspace, "track_id")
+    expected = table(workspace, "excerpts").drop(columns="path")
     for number, place in enumerate([*places, music / "b.flac", f"{bucket.url}/b.flac"]):
         (workspace := tmp_path / str(number)).mkdir()
         mine(workspace, place, detector)

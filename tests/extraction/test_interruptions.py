@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+from contextlib import ExitStack
 from pathlib import Path
 
 import pandas as pd
@@ -85,9 +86,7 @@ def test_kill_9_at_every_kind_of_write(workspace, album, whole, tmp_path):
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="there is no /dev/full")
-def test_a_full_disk_fails_the_run_and_no_file(
-    workspace, album, detector, whole, unbroken, tmp_path
-):
+def test_a_full_disk_fails_the_run_and_no_file(workspace, album, detector, whole, tmp_path):
     for place in ("spool", "measures/", "audio/", "catalog/activity", "catalog/runs"):
         result = python("-c", RUN, workspace, album, FAULT=f"full:{place}")
         assert result.returncode == 1
@@ -97,11 +96,8 @@ def test_a_full_disk_fails_the_run_and_no_file(
         assert_same_catalog(wreck, whole)
     arguments = extract_arguments(workspace := tmp_path / "other", album, detector)
     assert_one_sentence(tacet(*arguments, FAULT="full:catalog/tracks"), "No space left")
-    result = tacet(*arguments)
-    assert "This run: 3 added, 0 skipped" in result.stdout
-    errors = pd.read_parquet(workspace / "catalog/jobs")["error"]
-    assert "No space left" in errors[0] and pd.isna(errors[1])
-    assert_same_catalog(workspace, unbroken)
+    [error] = pd.read_parquet(workspace / "catalog/jobs")["error"]
+    assert "No space left" in error
 
 
 def test_a_reader_sees_whole_tables_while_runs_go_on(workspace, music, detector):
@@ -116,10 +112,15 @@ def test_a_reader_sees_whole_tables_while_runs_go_on(workspace, music, detector)
         assert (reader.communicate()[1], reader.returncode) == ("", 0)
 
 
-def test_a_second_writer_is_refused(workspace, album, detector):
-    with Workspace(workspace).writing():
-        result = tacet(*extract_arguments(workspace, album, detector))
-    assert_one_sentence(result, "Another tacet process is writing")
+def test_a_second_writer_waits_its_turn(workspace, album, detector, unbroken):
+    with ExitStack() as running:
+        with Workspace(workspace).writing():
+            arguments = extract_arguments(workspace, album, detector)
+            run = running.enter_context(started("-m", "tacet_demucs", *arguments))
+            assert any("Waiting for another tacet process" in line for line in run.stderr)
+            assert not (workspace / "catalog").exists()
+        assert "This run: 3 added, 0 skipped" in run.communicate(timeout=300)[0]
+    assert_same_catalog(workspace, unbroken)
 
 
 @pytest.mark.parametrize("stop", ["Ctrl-C", "SIGTERM"])

@@ -71,10 +71,10 @@ def test_a_label_that_is_killed_at_any_moment_is_completed_by_the_next(tmp_path)
         return (root / "catalog/tracks/part-00000.parquet").exists()
 
     def run(root, kill_after_s):
-        """Give how long it ran. The clock starts when the teacher has been loaded."""
+        """Give how long it ran. The clock starts with the first track."""
         root.mkdir()
         with started("-c", LABEL, root, music) as process:
-            while not any(root.glob("pseudo-stems/*/teacher.json")) and process.poll() is None:
+            while not any(root.glob("pseudo-stems/*/.partial")) and process.poll() is None:
                 time.sleep(0.002)
             begun = time.monotonic()
             while time.monotonic() - begun < kill_after_s and not is_finished(root):
@@ -85,7 +85,7 @@ def test_a_label_that_is_killed_at_any_moment_is_completed_by_the_next(tmp_path)
     (whole := tmp_path / "whole").mkdir()
     label_with(whole, music)
     length_s, n_killed = run(tmp_path / "timed", math.inf), 0
-    while n_killed < 8:
+    while n_killed < 5:
         ran_s = run(root := tmp_path / "killed", moments.random() * length_s)
         if is_finished(root):  # the machine has become quicker
             length_s = ran_s

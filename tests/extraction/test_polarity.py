@@ -20,7 +20,7 @@ def test_its_curves_are_the_twins_and_its_audio_is_its_own(workspace, tmp_path, 
     (music := tmp_path / "music").mkdir()
     soundfile.write(music / "clean.wav", centred(), 44_100, "FLOAT")
     soundfile.write(music / "inverted.wav", centred() * [1, -1], 44_100, "FLOAT")
-    mine(workspace, music, detector)
+    mine(workspace, music, detector, real=True)
     clean, inverted = table(workspace, "activity").p_vocals
     np.testing.assert_array_equal(clean, inverted)
     catalog = Catalog(workspace)

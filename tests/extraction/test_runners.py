@@ -51,7 +51,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_catalog(
         assert result.returncode == 0 and "Traceback" not in result.stderr, result.stderr
         assert {worker.poll() for worker in workers} == {None, -9}
     (local := tmp_path / "local").mkdir()
-    mine(local, music, detector)
+    mine(local, music, detector, real=True)
     assert_same_catalog(workspace, local)
 
 

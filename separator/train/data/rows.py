@@ -8,7 +8,7 @@ import pyarrow as pa
 from datasets_catalog.base.errors import DataError, UsageError, did_you_mean
 from datasets_catalog.base.files import digest
 from datasets_catalog.base.units import to_samples
-from datasets_catalog.catalog.reader import Catalog, read_saved_excerpts, read_saved_segments
+from datasets_catalog.catalog.reader import Catalog, read_saved_rows
 from datasets_catalog.catalog.tables import EXCERPTS, write_table
 from separator.settings import RemixSettings
 
@@ -16,7 +16,7 @@ from separator.settings import RemixSettings
 def choose_excerpts(catalog: Catalog, settings: RemixSettings) -> pd.DataFrame:
     """Read the catalog's excerpts or the user's, less the rejected ones, in a fixed order."""
     if settings.excerpts:
-        rows = catalog.current_excerpts(read_saved_excerpts(Path(settings.excerpts)))
+        rows = catalog.current_excerpts(read_saved_rows(Path(settings.excerpts), "excerpts"))
     else:
         with catalog.frozen():
             rows = catalog.excerpts()
@@ -46,7 +46,11 @@ def choose_segments(catalog: Catalog, saved: Path | None, hours: float = 0) -> p
 
     `hours`, unless it is 0, keeps a sample of the tracks that lasts about that long.
     """
-    rows = catalog.current_segments(read_saved_segments(saved)) if saved else catalog.segments()
+    rows = (
+        catalog.current_segments(read_saved_rows(saved, "segments"))
+        if saved
+        else catalog.segments()
+    )
     if hours:  # ids are digests, so the first tracks are a random sample
         ends = (rows["start_s"] + rows["duration_s"]).groupby(rows["track_id"]).max()
         rows = rows[rows["track_id"].isin(ends.index[ends.cumsum() - ends < 3600 * hours])]

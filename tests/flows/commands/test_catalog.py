@@ -89,7 +89,9 @@ def test_an_export_that_cannot_be_whole_writes_nothing(root, out):
         run("export", root, "-o", out, "--source=vocal")
     with pytest.raises(UsageError, match="not an empty folder"):
         run("export", root, "-o", root)
-    (root / "tacet.toml").write_text('format_version = 5\npreset = "cpu"\n[data.unlabeled]\nrock = "music"\n')
+    (root / "tacet.toml").write_text(
+        'format_version = 5\npreset = "cpu"\n[data.unlabeled]\nrock = "music"\n'
+    )
     with pytest.raises(UsageError, match="input folder"):
         run("export", root, "-o", root / "music/clips")
     (root / audio_path("bb")).unlink()
@@ -116,14 +118,6 @@ def test_verify_tells_the_faults_of_audio_apart(root):
     (root / name).unlink()
     assert findings(root) == {"Audio is missing": [name]}
     assert "tacet extract" in run("verify", root).stdout
-
-
-def test_verify_knows_audio_that_extraction_cannot_bring_back(root):
-    (root / "separators/old").mkdir(parents=True)
-    rows = pd.DataFrame({"audio_path": [audio_path("aa"), audio_path("cc")]})
-    rows.to_parquet(root / "separators/old/excerpts.parquet")
-    problem = "Audio that only separators/old/excerpts.parquet needs is missing"
-    assert findings(root) == {problem: [audio_path("cc")]}
 
 
 @pytest.mark.parametrize(
