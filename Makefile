@@ -24,7 +24,7 @@ test-all: test test-slow
 test-gpu: .venv/installed-dev
 	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'torch sees no GPU'"
 	$(BIN)/pytest -m gpu
-	$(BIN)/tacet doctor
+	$(BIN)/python -m benchmarks.gpu --out build/gpu
 
 # The oldest release of each dependency that pyproject.toml allows, in an environment of its own.
 test-lowest: .venv/installed-dev

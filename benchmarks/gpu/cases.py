@@ -3,11 +3,12 @@
 import math
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -27,6 +28,7 @@ from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import CachedSong, SongCache
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from datasets_catalog.unlabeled.track import DecodedTrack
+from datasets_catalog.workers.pool import Workers
 from separator.inference.separator import Separator
 from separator.loading.model_file import save_separator
 from separator.loading.reference import ModelReference
@@ -50,6 +52,7 @@ from tacet_training.trial import precision_error
 Rows = Iterator[Figures]
 
 _PAPER = {
+    "compute.workers": 1,
     "detector.steps": 40,
     "detector.validations": 1,
     "separator.steps": 16,
@@ -67,7 +70,6 @@ _TINY = {
     "separator.extract_s": 0.3,
     "separator.remix.excerpt_s": 0.3,
     "separator.remix.probability": 1.0,
-    "compute.workers": 1,
 }
 _SHORT_BATCH = 4
 _SEGMENT_S = 10.0
@@ -117,6 +119,24 @@ class Bench:
         return configure(folder, preset=preset, overrides=changes, **inputs)
 
 
+@contextmanager
+def without_worker_processes() -> Iterator[None]:
+    """Have a job do each file's work in this process, where its memory can be measured.
+
+    That also spares `pebble`, which a machine without a network may lack.
+    """
+
+    def call(_: Workers, load: Callable[..., Any], work: Callable[..., Any], stall_s: float) -> Any:
+        load(lambda: None)
+        return work(lambda: None)
+
+    with (
+        mock.patch.object(Workers, "call", call),
+        mock.patch.dict("datasets_catalog.ingest.track._kept"),  # which frees the job's models
+    ):
+        yield
+
+
 def stage(command: str, bench: Bench) -> Rows:
     """Run one command of the `paper` preset in a real workspace, for a few steps at full size."""
     workspace, changes = bench.folder / "workspace", _PAPER | bench.changes("demucs")
@@ -127,7 +147,7 @@ def stage(command: str, bench: Bench) -> Rows:
     with steps.started(workspace) as project:
         if command == "extract":
             steps.calibrate(project)
-        with metered(bench.device) as figures:
+        with without_worker_processes(), metered(bench.device) as figures:
             result = work(project, "remix") if command == "train" else work(project)
     if command == "train" and len(result["updates"]) < 2:
         raise RuntimeError("The training took no remix step.")

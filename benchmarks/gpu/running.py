@@ -1,12 +1,12 @@
 """Run the cases so that an error, a crash or a hang costs only its own."""
 
 import multiprocessing
+import os
+import signal
 import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import BrokenExecutor
-
-from pebble import ProcessExpired, ProcessPool
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 
 from benchmarks.gpu.meter import Figures
 from datasets_catalog.base.memory import reuse_freed_memory
@@ -37,18 +37,20 @@ def run_cases(cases: Mapping[str, Case], limit_s: float) -> Iterator[Figures]:
     end, waiting = time.monotonic() + limit_s, list(cases)
     context = multiprocessing.get_context("spawn")
     while waiting and time.monotonic() < end:
-        with ProcessPool(1, initializer=reuse_freed_memory, context=context) as pool:
+        with ProcessPoolExecutor(1, context, reuse_freed_memory) as pool:
+            worker = pool.submit(os.getpid).result()
             while waiting and (left_s := end - time.monotonic()) > 0:
                 name, timeout_s = waiting.pop(0), min(left_s, _CASE_SHARE * limit_s)
                 try:
-                    rows = pool.schedule(run_case, [cases[name]], timeout=timeout_s).result()
+                    rows = pool.submit(run_case, cases[name]).result(timeout_s)
                 except TimeoutError:
                     rows = [{"error": f"It had not ended after {timeout_s:.0f} s."}]
-                except (ProcessExpired, BrokenExecutor) as error:
-                    rows = [{"error": f"Its process died: {error}."}]
+                except BrokenExecutor:
+                    yield {"case": name, "error": "Its process died."}
+                    break
                 yield from ({"case": name, **row} for row in rows)
                 if "error" in rows[-1]:
+                    os.kill(worker, signal.SIGKILL)
                     break
-            pool.stop()
     for name in waiting:
         yield {"case": name, "error": "No time was left: give more --minutes, or --only."}

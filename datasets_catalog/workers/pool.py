@@ -24,13 +24,14 @@ from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from queue import SimpleQueue
 from types import ModuleType
-from typing import Any, Protocol, Self, TypeVar
-
-from pebble import ProcessExpired, ProcessPool
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 
 from datasets_catalog.base.errors import TacetError
 from datasets_catalog.base.memory import reuse_freed_memory
 from datasets_catalog.workers.devices import DeviceError, as_device_error
+
+if TYPE_CHECKING:  # Training imports this module too, and must run without pebble.
+    from pebble import ProcessPool
 
 T = TypeVar("T")
 Heartbeat = Callable[[], None]
@@ -136,6 +137,8 @@ class Workers:
         self, load: Callable[[Heartbeat], object], work: Callable[[Heartbeat], T], stall_s: float
     ) -> T:
         """Use an idle or new worker. After an error it is ended, as CUDA would stay broken."""
+        from pebble import ProcessPool
+
         with self._lock:
             while self._idle and time.monotonic() - self._idle[-1][1] > _IDLE_S / 2:
                 _end([self._idle.pop()[0]])
@@ -156,8 +159,10 @@ class Workers:
             self._idle.append((pool, time.monotonic()))
         return result
 
-    def _result(self, pool: ProcessPool, work: Callable[[Heartbeat], T], stall_s: float) -> T:
+    def _result(self, pool: "ProcessPool", work: Callable[[Heartbeat], T], stall_s: float) -> T:
         """Wait for `work` in a worker, pass on its log, and say in words how a worker died."""
+        from pebble import ProcessExpired
+
         with self._lock:
             if not pool.active:  # asking starts a new one
                 raise WorkFailedError("its worker was killed")
@@ -192,7 +197,7 @@ class Workers:
         _end([pool for pool, _ in idle])
 
 
-def _end(pools: Sequence[ProcessPool]) -> None:
+def _end(pools: Sequence["ProcessPool"]) -> None:
     """Kill the processes of these pools, and wait until they have gone."""
     for pool in pools:
         pool.stop()

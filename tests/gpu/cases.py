@@ -1,6 +1,7 @@
 """Cases for the GPU benchmark's runner, in a module that its worker imports quickly."""
 
 import os
+import time
 
 
 def fails():
@@ -10,6 +11,10 @@ def fails():
 
 def crashes():
     yield os._exit(1)
+
+
+def hangs():
+    yield time.sleep(3600)
 
 
 def works():

@@ -20,7 +20,8 @@ ROOT = Path(__file__).parents[2]
 
 @pytest.mark.slow
 def test_the_tiny_run_does_every_job_with_every_model_and_needs_no_prefect(tmp_path):
-    (tmp_path / "prefect.py").write_text("raise ModuleNotFoundError('prefect')")
+    for absent in ("prefect", "pebble", "librosa", "stempeg"):
+        (tmp_path / f"{absent}.py").write_text(f"raise ModuleNotFoundError('{absent}')")
     environment = os.environ | {"PYTHONPATH": f"{tmp_path}{os.pathsep}{os.environ['PYTHONPATH']}"}
     command = [sys.executable, "-m", "benchmarks.gpu", "--tiny", "--out", tmp_path / "out"]
     result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
@@ -40,6 +41,13 @@ def test_an_error_or_a_crash_costs_only_its_own_case():
         *(("a", 1), ("a", None), ("b", None), ("c", 2))
     ]
     assert "CUDA error" in rows[1]["error"] and "died" in rows[2]["error"]
+
+
+@pytest.mark.slow
+def test_a_case_that_hangs_is_ended(monkeypatch):
+    monkeypatch.setattr("benchmarks.gpu.running._CASE_SHARE", 1 / 600)
+    [row] = run_cases({"a": cases.hangs}, 600)
+    assert "had not ended" in row["error"]
 
 
 def test_cases_for_which_no_time_is_left_are_failures():

@@ -2,12 +2,15 @@
 
 import shutil
 import signal
+from contextlib import nullcontext
+from importlib.util import find_spec
 
 import pytest
 import torch
 from safetensors.torch import load_file
 from torch import nn
 
+from benchmarks.gpu.cases import without_worker_processes
 from benchmarks.sizes import SMALL
 from datasets_catalog.base.errors import TacetError
 from datasets_catalog.labelled.musdb_layout import find_songs
@@ -65,13 +68,15 @@ def test_mining_follows_training_in_one_process(device, music, tmp_path):
     one_track.mkdir()
     shutil.copy(min(path for path in music.glob("unlabeled/**/*") if path.is_file()), one_track)
     changes = {"compute.device": device, "miner.kind": "separator", "separator.steps": 2}
+    changes["compute.workers"] = 0 if find_spec("pebble") else 1
     inputs = {"musdb": music / "musdb", "unlabeled": [one_track]}
     configure(tmp_path / "ws", preset="demo", overrides=changes, **inputs)
     with steps.started(tmp_path / "ws") as project:
         assert steps.train(project, "baseline")["step"] == 2
         if device == "cuda":  # the search for a micro-batch alone took a tenth of the card
             assert torch.cuda.memory_reserved() < torch.cuda.mem_get_info()[1] / 20
-        steps.extract(project)
+        with nullcontext() if find_spec("pebble") else without_worker_processes():
+            steps.extract(project)
     assert list(Catalog(tmp_path / "ws").tracks()["status"]) == ["ok"]
 
 
