@@ -85,25 +85,16 @@ for _panel, _commands in _COMMANDS.items():
         app.command(rich_help_panel=_panel, epilog=f"Example: {_example}")(_command)
 
 
-def _print_version(is_asked: bool) -> None:
-    """Print the installed version and exit, if --version is given."""
-    if is_asked:
-        from importlib.metadata import version
-
-        print(f"tacet {version('tacet-demucs')}")
-        raise typer.Exit
-
-
-@app.callback()
-def _options(
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version", callback=_print_version, is_eager=True, help="Print the version."
-        ),
-    ] = False,
+@app.callback(invoke_without_command=True)
+def _print_version(
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
 ) -> None:
-    """Declare the options that come before any command."""
+    """Print the installed version and exit, if --version is given."""
+    if version:
+        from importlib import metadata
+
+        print(f"tacet {metadata.version('tacet-demucs')}")
+        raise typer.Exit
 
 
 def main() -> None:

@@ -10,7 +10,7 @@ from .orchestration import has_server  # isort: skip  (it sets Prefect's default
 
 from prefect import get_client, serve
 from prefect.client.schemas.actions import WorkPoolCreate
-from prefect.client.schemas.filters import FlowRunFilter, TaskRunFilter
+from prefect.client.schemas.filters import FlowRunFilter
 from prefect.client.schemas.objects import FlowRun
 from prefect.client.schemas.schedules import CronSchedule
 from prefect.context import FlowRunContext
@@ -113,11 +113,6 @@ def _close_dead_runs(run: FlowRun) -> None:
     for dead in _runs_of(run.deployment_id, ["RUNNING"]):
         is_earlier = dead.start_time and run.start_time and dead.start_time < run.start_time
         if is_earlier and dead.parameters.get("workspace") == run.parameters.get("workspace"):
-            running = {"flow_run_id": {"any_": [dead.id]}, "state": {"type": {"any_": ["RUNNING"]}}}
-            for task in client.read_task_runs(
-                task_run_filter=TaskRunFilter.model_validate(running)
-            ):
-                client.set_task_run_state(task.id, Crashed(message=message), force=True)
             client.set_flow_run_state(dead.id, Crashed(message=message))
 
 

@@ -85,7 +85,7 @@ def send_run(project: Project, stage: str, unfinished: str | None) -> None:
     A resumed stage continues its MLflow run, and one with other settings or data starts another.
     """
     from mlflow import MlflowClient
-    from mlflow.entities import Metric, Param, RunTag
+    from mlflow.entities import Metric, Param
 
     workspace, is_detector = project.workspace, stage == "train-detector"
     record = workspace.record(stage) or {}
@@ -110,8 +110,9 @@ def send_run(project: Project, stage: str, unfinished: str | None) -> None:
     sent_step, curves = int(tags.get("tacet.step", 0)), read_curves(folder) if is_own else {}
     points = [(key, *p) for key, curve in curves.items() for p in curve if p[0] > sent_step]
     last_step = max((step for _, step, _ in points), default=sent_step)
-    if tags.get("tacet.scores_id") != digest(scores):
-        points += [(key, last_step, value) for key, value in scores.items()]
+    points += [
+        (key, last_step, db) for key, db in scores.items() if run.data.metrics.get(key) != db
+    ]
     now_ms = round(1000 * time.time())
     metrics = [Metric(_valid_key(key), value, now_ms, step) for key, step, value in points]
     params = [
@@ -120,10 +121,7 @@ def send_run(project: Project, stage: str, unfinished: str | None) -> None:
         if _valid_key(key) not in run.data.params  # MLflow refuses a second value
     ]
     client.log_batch(run_id, metrics, params, synchronous=True)
-    sent = {"step": str(last_step), "scores_id": digest(scores), "version": code_version()}
-    client.log_batch(
-        run_id, tags=[RunTag(f"tacet.{k}", v) for k, v in sent.items()], synchronous=True
-    )
+    client.set_tag(run_id, "tacet.step", last_step, synchronous=True)
     if run.info.status != status:
         (client.update_run if status == "RUNNING" else client.set_terminated)(run_id, status)
 
@@ -137,7 +135,7 @@ def _find_run(client: Any, project: Project, name: str, key: str) -> Any:
         experiment = known.experiment_id if known else client.create_experiment(title)
     if found := client.search_runs([experiment], f"tags.`tacet.key` = '{key}'"):
         return found[0]
-    tags = {"tacet.key": key, "tacet.workspace": str(root)}
+    tags = {"tacet.key": key, "tacet.workspace": str(root), "tacet.version": code_version()}
     return client.create_run(experiment, tags=tags, run_name=name)
 
 

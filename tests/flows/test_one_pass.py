@@ -74,7 +74,7 @@ def test_a_dry_run_plans_and_warns_and_prune_says_how_much(ws, tacet, monkeypatc
     assert tacet("prune", ws) == "There is nothing to prune.\n"
     (ws.parent / "music/a.flac").unlink()
     bands.write_track(ws.parent / "music/b.flac", 2, 3)
-    assert "5 segments would leave the tables" in tacet("label", ws, "--dry-run")
+    assert "1 file(s) are gone" in tacet("label", ws, "--dry-run")
     tacet("label", ws)
     assert "nothing to prune.\nMissing tracks keep" in tacet("prune", ws)
     assert "Would free" in tacet("prune", ws, "--missing", "--dry-run")

@@ -197,12 +197,14 @@ def test_the_example_flow_fetches_music_and_calls_our_tasks(server, workspace, d
     shutil.copy(delivery / "new.flac", collection / "old.flac")
     configure(workspace, unlabeled=[collection])
     (collection / "old.flac").unlink()
+    (delivery / "new.flac").rename(delivery / "fails its batch once.flac")  # as a disk may
     result = python(ROOT / "examples/own_flow.py", workspace, delivery, collection, **server.env)
     assert result.stdout == f"{workspace}/report/index.html\n", result.stderr
-    assert file_statuses(workspace)["new.flac"] == "ok"
+    assert file_statuses(workspace)["fails its batch once.flac"] == "ok"
     (run,) = server.post("flow_runs/filter", flows={"name": {"any_": ["learn-from-deliveries"]}})
     graph = server.graph(run["id"], "report")
     assert [name[:15] for name in graph["extract"]] == ["fetch_new_music"]
+    assert server.tasks(run["id"])["extract"]["run_count"] == 2
     assert [graph[name] for name in ("train", "evaluate")] == [{"extract"}, {"train"}]
     assert wait_for(lambda: server.assets(workspace) == {"catalog", "separators/remix"}, 30)
 
@@ -280,7 +282,6 @@ def test_the_example_deploys_and_a_worker_recovers_from_a_kill(
     run = server.start_run(deployment)
     python("-m", "prefect", "flow-run", "execute", run, **server.env)
     assert (server.ending(run), server.ending(killed)) == ("COMPLETED", "CRASHED")
-    assert server.tasks(killed)["extract"]["state_type"] == "CRASHED"
 
 
 def test_a_server_that_restarts_costs_no_work(server, workspace, delivery):
