@@ -57,7 +57,7 @@ class Question(BaseModel):
         )
 
     def is_fair_at(self, threshold: float) -> bool:
-        """Say whether it is mined at `threshold`, and was drawn from all the excerpts that are."""
+        """Say whether this excerpt is a random draw from those that `threshold` would mine."""
         return self.threshold <= threshold <= self.p_min
 
 
@@ -122,7 +122,10 @@ def least_answers(precision: float) -> int:
 def raised_threshold(
     answers: Sequence[Question], curve: str, threshold: float, precision: float
 ) -> float | None:
-    """Give the lowest threshold from `threshold` up that one source's answers bear out, or None."""
+    """Give the lowest threshold from `threshold` up at which a listener found `precision`.
+
+    `answers` are one source's. With too few it stays as it is, and None says that none is pure.
+    """
 
     def is_pure(sample: Sequence[Question], candidate: float, added_yeses: int = 0) -> bool:
         heard = [each.heard for each in sample if each.is_fair_at(candidate)]

@@ -147,8 +147,8 @@ def separation_section(project: Project) -> dict[str, Any] | None:
     for i, song in enumerate(test):
         stems = [stem for system in systems.values() for stem in system[i]]
         mixture, *clips = clips_of([mixtures[i], *stems])
-        stems = {source: clips[j :: len(sources)] for j, source in enumerate(sources)}
-        shown.append((song.name, starts_s[i], mixture, stems))
+        by_source = {source: clips[j :: len(sources)] for j, source in enumerate(sources)}
+        shown.append((song.name, starts_s[i], mixture, by_source))
     return {"songs": shown, "systems": list(systems), "problems": problems, "more": runs[_RUNS:]}
 
 

@@ -45,9 +45,8 @@ class Purity:
     @property
     def is_borrowed(self) -> bool:
         """Whether another workspace has chosen the thresholds."""
-        return not miners.thresholds_folder(self.project).is_relative_to(
-            self.project.workspace.root
-        )
+        folder = miners.thresholds_folder(self.project)
+        return not folder.is_relative_to(self.project.workspace.root)
 
     @property
     def applies(self) -> bool:
@@ -60,9 +59,7 @@ class Purity:
         """Sentences on which songs the figures come from, and how far they hold."""
         songs, advice = self.thresholds.songs, "`tacet review` measures your collection."
         if Answers.load(self.project.workspace).answered():
-            advice = (
-                "A listener has reviewed your collection: `tacet review --json` has the result."
-            )
+            advice = "A listener has reviewed your collection: see `tacet review --json`."
         elif not self.applies:
             advice = (
                 "Purity is not measured: run `tacet review`, or `tacet calibrate` with --stems or "
@@ -85,9 +82,7 @@ class Purity:
             value = self.project.settings.extraction.thresholds.get(source, found.threshold)
             is_moved = value != found.threshold or found.raised_from is not None
             if is_moved:
-                who = (
-                    "The settings" if value != found.threshold else "The answers of `tacet review`"
-                )
+                who = "The settings" if value != found.threshold else "A listener's answers"
                 notes.append(f"{who} move the threshold of {source}, so no figure describes it.")
             holds = self.applies and value is not None and not is_moved
             figures: list[object] = [None, None, None, "not measured", None]
@@ -159,7 +154,7 @@ def review_table(findings: Mapping[str, Finding]) -> Table:
 
 
 def provenance_of(project: Project, catalog: Catalog) -> Provenance:
-    """Say which settings and models made the catalog's rows, and how pure they are."""
+    """Record for a snapshot which settings and models made the catalog, and how pure it is."""
     teacher: dict[str, Any] = {}
     if catalog.has("segments"):
         result = (project.workspace.record("label") or {}).get("result", {})
@@ -168,12 +163,12 @@ def provenance_of(project: Project, catalog: Catalog) -> Provenance:
         with suppress(TacetError):
             if (model := teacher_model(project)).identity() == teacher["id"]:
                 teacher |= {"name": model.title, "sources": list(model.sources())}
-    miner, purity = _mining(project, catalog) if catalog.has("excerpts") else ({}, {})
+    miner, purity = _miner_and_purity(project, catalog) if catalog.has("excerpts") else ({}, {})
     settings = project.settings.model_dump(mode="json", include=_MINING_SETTINGS)
     return Provenance(settings, miner, teacher, purity)
 
 
-def _mining(project: Project, catalog: Catalog) -> tuple[dict[str, Any], dict[str, Any]]:
+def _miner_and_purity(project: Project, catalog: Catalog) -> tuple[dict[str, Any], dict[str, Any]]:
     """Describe the rows' miner, and each measurement of purity at the rows' own thresholds."""
     runs = catalog.runs(columns=["source", "threshold", "detector_id", "miner"], rejected=True)
     if runs.empty:

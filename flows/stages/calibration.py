@@ -24,7 +24,10 @@ log = logging.getLogger(__name__)
 
 
 def calibration_stage(project: Project) -> list[Stage]:
-    """Make the stage, or none where the songs are on another machine and the thresholds here."""
+    """Make the stage that chooses the thresholds, as a list of one.
+
+    The list is empty if the thresholds are here and their songs on another machine.
+    """
     settings, workspace, data = project.settings, project.workspace, project.settings.data
     miners = chosen_miners(project)
     identity = joint_identity([miner.identity for miner in miners])
