@@ -22,8 +22,8 @@ from datasets_catalog.base.units import SAMPLE_RATE, Audio, to_samples
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.songs import load_sources
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES
+from separator.evaluation import ideal_ratio_mask
 from separator.metrics.bsseval import scored_sources
-from separator.metrics.oracles import ideal_ratio_mask
 from separator.metrics.scores import FRAME_METRICS, TrackScores, read_scores
 from separator.metrics.scoring import import_museval, score_track
 

@@ -13,12 +13,12 @@ from datasets_catalog.labelled.musdb_layout import UNSCORED
 from datasets_catalog.labelled.song_cache import CachedSong
 from separator.inference.separator import Separator, separate_array
 from separator.loading.reference import ModelReference, open_model
-from separator.metrics.oracles import ideal_ratio_mask, mixture_floor
 from separator.metrics.scores import write_scores
 from separator.metrics.scoring import score_track
 from separator.models.base import SeparationModel
 from separator.settings import EvaluationSettings
 
+_N_FFT = 2048
 _TIMED_SAMPLES = 20 * SAMPLE_RATE
 
 System = Callable[[Audio, Mapping[str, Audio]], Mapping[str, Audio]]
@@ -27,13 +27,37 @@ System = Callable[[Audio, Mapping[str, Audio]], Mapping[str, Audio]]
 
 def floor(mixture: Audio, references: Mapping[str, Audio]) -> dict[str, Audio]:
     """Estimate each source as an equal share of the mixture, which is no separation at all."""
-    return dict(zip(references, mixture_floor(mixture, len(references)), strict=True))
+    return dict.fromkeys(references, mixture / np.float32(len(references)))
 
 
 def ceiling(mixture: Audio, references: Mapping[str, Audio]) -> dict[str, Audio]:
     """Estimate each source with the ideal ratio mask, which knows the references."""
     estimates = ideal_ratio_mask(mixture, np.stack(list(references.values())))
     return dict(zip(references, estimates, strict=True))
+
+
+def ideal_ratio_mask(mixture: Audio, references: Audio) -> Audio:
+    """Apply SiSEC 2018's IRM2: each source takes its true share of the power in each bin.
+
+    `mixture` is (channels, samples); `references` and the result are (sources, channels, samples).
+    """
+    n_samples, hop = mixture.shape[-1], _N_FFT // 2
+    window = torch.hann_window(_N_FFT)
+
+    def stft(signal: Audio) -> torch.Tensor:
+        """Compute the complex spectrogram of one channel."""
+        # Whole hops, or the last samples would rest on the vanishing edge of one window.
+        padded = torch.from_numpy(np.pad(np.asarray(signal, np.float32), (0, -n_samples % hop)))
+        return padded.stft(_N_FFT, hop, window=window, pad_mode="constant", return_complex=True)
+
+    estimates = np.empty(references.shape, np.float32)
+    for channel, signal in enumerate(mixture):
+        powers = torch.stack([stft(source[channel]).abs().square() for source in references])
+        masks = powers.div_(powers.sum(dim=0) + torch.finfo(powers.dtype).tiny)
+        spectrum = stft(signal)
+        for estimate, mask in zip(estimates, masks, strict=True):
+            estimate[channel] = (mask * spectrum).istft(_N_FFT, hop, window=window)[:n_samples]
+    return estimates
 
 
 def model_system(model: SeparationModel, settings: EvaluationSettings) -> System:

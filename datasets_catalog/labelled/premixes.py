@@ -11,6 +11,8 @@ from datasets_catalog.base.units import Audio
 File = TypeVar("File")
 Matrix = NDArray[np.float64]
 
+LEFT_OUT = "%s is left out: by its sound it is %s."
+"""The warning for a file that `find_repeats` gives, with its reason."""
 _DECIMATION = 32
 _MAX_UNEXPLAINED = 0.05
 """The share of a premix's energy that a lossy codec or a limiter may have changed."""

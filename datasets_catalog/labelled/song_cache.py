@@ -34,7 +34,14 @@ from datasets_catalog.base.files import (
 from datasets_catalog.base.progress import Progress
 from datasets_catalog.base.units import ANALYSIS_RATE, SAMPLE_RATE, Audio, Seconds, to_samples
 from datasets_catalog.labelled.mixture_check import mixture_fault
-from datasets_catalog.labelled.songs import Part, Song, load_sources, read_part, stem_file_song
+from datasets_catalog.labelled.songs import (
+    Part,
+    Song,
+    fit_length,
+    load_sources,
+    read_part,
+    stem_file_song,
+)
 
 log = logging.getLogger(__name__)
 
@@ -121,13 +128,6 @@ class CachedSong:
 def _mapped(base: Path, suffix: str) -> NDArray[np.int16]:
     """Map one of a cached song's arrays into memory."""
     return np.asarray(np.load(base.with_suffix(suffix), mmap_mode="r"))
-
-
-def fit_length(audio: Audio, n_samples: int) -> Audio:
-    """Cut the last axis to `n_samples`, or pad it with zeros."""
-    if (missing := n_samples - audio.shape[-1]) <= 0:
-        return audio[..., :n_samples]
-    return np.pad(audio, [(0, 0)] * (audio.ndim - 1) + [(0, missing)])
 
 
 class SongCache:

@@ -15,7 +15,7 @@ from datasets_catalog.audio.decoding import read_standard
 from datasets_catalog.base.files import printable
 from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, Audio, Seconds
 from datasets_catalog.base.user_text import fold
-from datasets_catalog.labelled.premixes import find_repeats, sketch
+from datasets_catalog.labelled.premixes import LEFT_OUT, find_repeats, sketch
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES, instruments_in
 from datasets_catalog.labelled.stem_names import plain_name
 from datasets_catalog.labelled.stem_words import MIX
@@ -106,6 +106,13 @@ def read_part(part: Part) -> Audio:
     return read_standard(part.path, part.stream, whole=True)
 
 
+def fit_length(audio: Audio, n_samples: int) -> Audio:
+    """Cut the last axis to `n_samples`, or pad it with zeros."""
+    if (missing := n_samples - audio.shape[-1]) <= 0:
+        return audio[..., :n_samples]
+    return np.pad(audio, [(0, 0)] * (audio.ndim - 1) + [(0, missing)])
+
+
 def load_sources(song: Song) -> Audio:
     """Decode a song into (sources, channels, samples) at 44.1 kHz, without its premixes."""
     stems = np.zeros((len(song.parts), CHANNELS, 0), np.float32)
@@ -113,8 +120,7 @@ def load_sources(song: Song) -> Audio:
     for index, parts in enumerate(song.parts.values()):
         for part in parts:
             audio = read_part(part)
-            if (missing := audio.shape[-1] - stems.shape[-1]) > 0:
-                stems = np.pad(stems, ((0, 0), (0, 0), (0, missing)))
+            stems = fit_length(stems, max(stems.shape[-1], audio.shape[-1]))
             stems[index, :, : audio.shape[-1]] += audio
             if song.doubtful:
                 sketches[part] = sketch(audio)
@@ -122,7 +128,7 @@ def load_sources(song: Song) -> Audio:
                 abrupt_ends[part] = audio.shape[-1]
     if repeats := find_repeats(sketches, song.doubtful):
         for part, reason in repeats.items():
-            log.warning("%s is left out: by its sound it is %s.", printable(part.path), reason)
+            log.warning(LEFT_OUT, printable(part.path), reason)
         kept = {s: tuple(p for p in parts if p not in repeats) for s, parts in song.parts.items()}
         return load_sources(Song(song.name, kept))
     for part, n_samples in abrupt_ends.items():

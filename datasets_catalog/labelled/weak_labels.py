@@ -12,6 +12,7 @@ from typing import Literal
 from datasets_catalog.audio.decoding import AudioReader
 from datasets_catalog.audio.listing import is_audio_name
 from datasets_catalog.base.errors import AudioError, DataError, did_you_mean
+from datasets_catalog.base.files import respelt
 from datasets_catalog.base.units import Seconds
 from datasets_catalog.base.user_text import (
     PATH_TITLES,
@@ -120,12 +121,11 @@ def _read_csv(file: Path, sources: Sequence[str]) -> Iterator[tuple[WeakLabel, R
     """Yield each label of a table, with its row."""
     rows = read_table(file, _COLUMNS)
     decimal_mark = _decimal_mark(rows)
-    found = {name: _find_audio(file.parent, name) for name in {row.cells["path"] for row in rows}}
     for row in rows:
         if empty := [name for name, cell in row.cells.items() if not cell]:
             raise row.error(f"no value for {', '.join(empty)}. Fill it in, or delete the row.")
         name, source_text, presence = (row.cells[key] for key in ("path", "source", "present"))
-        if (audio := found[name]) is None:
+        if (audio := _find_audio(file.parent, name)) is None:
             raise row.error(
                 f"there is no audio file {name!r}. A relative path starts at {file.parent}."
             )
@@ -140,19 +140,10 @@ def _read_csv(file: Path, sources: Sequence[str]) -> Iterator[tuple[WeakLabel, R
 
 
 def _find_audio(folder: Path, name: str) -> Path | None:
-    """Find a file as Windows and macOS would: in any letter case or Unicode form."""
-    try:
-        if (folder / name).is_file():
-            return (folder / name).resolve()
-        path = folder
-        for part in Path(os.path.expanduser(name.replace("\\", "/"))).parts:  # noqa: PTH111
-            if (path / part).exists():
-                path /= part
-            else:
-                (path,) = (child for child in path.iterdir() if fold(child.name) == fold(part))
-        return path.resolve() if path.is_file() else None
-    except (OSError, ValueError):
-        return None
+    """Find the file that a cell names, in any letter case, Unicode form or spacing."""
+    typed = os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111 - "~mix.wav" is no error
+    path = respelt(folder.absolute() / typed) or respelt(folder.absolute() / fold(typed))
+    return path.resolve() if path and path.is_file() else None
 
 
 def _read_audacity(file: Path, sources: Sequence[str]) -> Iterator[tuple[WeakLabel, Row]]:

@@ -67,7 +67,7 @@ def _miner_and_teacher(project: Project) -> Iterator[str]:
     if teacher.model == SELF:
         yield f"Teacher: the run {BASELINE}, then each student that is better"
     elif teacher.model:
-        heard = project.model(teacher.model, teacher.config, teacher.trust_class).heard()
+        heard = project.model(teacher.model, teacher.config, teacher.trust_class).trained_on()
         yield f"Teacher: {teacher.model}" + f", trained on {heard}" * bool(heard)
 
 

@@ -14,9 +14,8 @@ from datasets_catalog.base.workspace import Workspace
 from datasets_catalog.demo.music import is_demo_folder
 from separator.metrics.comparison import BETTER, NOT_ENOUGH, WORSE
 from separator.metrics.summary import (
-    coverage_text,
     format_table,
-    has_gaps,
+    gaps_text,
     markdown_table,
     summarize,
     track_medians,
@@ -111,11 +110,6 @@ class Scores:
     def __str__(self) -> str:
         table = format_table({_TITLES.get(name, name): row for name, row in self.rows.items()})
         return paragraphs(f"{self.title}:", table, *self.notes)
-
-
-def gaps_text(by_song: pd.DataFrame) -> str:
-    """Name the songs that have no figure for some source, or give "" if all have."""
-    return coverage_text(by_song) if has_gaps(by_song) else ""
 
 
 def evaluation_text(project: Project) -> str:

@@ -57,6 +57,7 @@ class BatchedModel:
         self._is_checked, self._longest = False, sys.maxsize
 
     def __call__(self, segments: Iterable[Audio]) -> Iterator[Audio]:
+        """Yield each segment's (sources, channels, samples). Digital silence gives silence."""
         for _, alike in itertools.groupby(segments, np.shape):
             while batch := list(itertools.islice(alike, self.size)):
                 is_heard = [bool(segment.any()) for segment in batch]

@@ -43,7 +43,7 @@ _MAX_TAG = 400  # characters
 
 
 def find_tracks(inputs: Sequence[Path], out: Path) -> tuple[dict[Path, str], int]:
-    """Find the files that `inputs` name or hold, with their names, and count folders with none."""
+    """Give each file in `inputs` with its stems' folder name, and count inputs that hold none."""
     tracks: dict[str, Path] = {}
     n_failed = 0
     for path in inputs:
@@ -76,12 +76,12 @@ def _tracks_in(folder: Path, out: Path) -> list[Path]:
         log.info("%d folder(s) hold a mixture and its stems: only that is separated.", len(songs))
     tracks, real_out = [], out.resolve()
     for file in files:
-        is_own = file.with_name(RECORD_FILE).exists() and file.parent.resolve().is_relative_to(
-            real_out
-        )
+        is_in_out = file.parent.resolve().is_relative_to(real_out)
+        if is_in_out and file.with_name(RECORD_FILE).exists():
+            continue
         if Path(os.path.realpath(file)).is_symlink():  # only a loop resolves to a link
             log.warning("%s is skipped: it is a link that leads back to itself.", printable(file))
-        elif not is_own and (file.parent not in songs or file.stem.lower() == "mixture"):
+        elif file.parent not in songs or file.stem.lower() == "mixture":
             tracks.append(file)
     return tracks
 
@@ -95,10 +95,8 @@ def separate_into(
     """
     mixture = stem_file_parts(track).get("mixture") if stem_file_song(track.name) else None
     try:
-        with (
-            AudioReader(track, mixture.stream if mixture else None) as reader,
-            ExitStack() as stack,
-        ):
+        with ExitStack() as stack:
+            reader = stack.enter_context(AudioReader(track, mixture.stream if mixture else None))
             origin = {"track": os.path.realpath(track), "digest": digest_file(track)}
             out.mkdir(parents=True, exist_ok=True)
             new = Path(stack.enter_context(tempfile.TemporaryDirectory(PARTIAL_SUFFIX, ".", out)))
@@ -190,7 +188,6 @@ def _free_folder(out: Path, name: str, origin: dict[str, str]) -> Path:
 
 def _file_name(name: str) -> str:
     """Make a name safe as one component of a path, with room for a number."""
-    name = (
-        re.sub(r"[/\0\ud800-\udfff]", "_", name).encode()[:_MAX_NAME_BYTES].decode(errors="ignore")
-    )
+    name = re.sub(r"[/\0\ud800-\udfff]", "_", name)
+    name = name.encode()[:_MAX_NAME_BYTES].decode(errors="ignore")
     return name if name.strip(".") else "_"

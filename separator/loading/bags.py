@@ -65,7 +65,7 @@ class Bag:
         found = {ARCHITECTURES.get(metadata_of(path).get("klass", "")) for path in self.paths}
         return found.pop() if len(found) == 1 else None
 
-    def heard(self) -> list[str]:
+    def trained_on(self) -> list[str]:
         """Say what its published models were trained on. A copy on disk keeps its signature."""
         own = {signature.partition("-")[0] for signature in self.signatures}
         names = [name for name, bag in _published_bags().items() if own & set(bag.signatures)]
@@ -99,11 +99,7 @@ def local_weights(folder: Path, signature: str) -> Path:
 
 def published_bag(name: str) -> Bag:
     """Look up a published bag by name, or one model by signature. Nothing is downloaded."""
-    if not (bags := _published_bags()):
-        raise UsageError(
-            f"There is no model at {name}. If it is a pretrained model of the demucs package: "
-            "pip install 'demucs>=4.1,<5'."
-        )
+    bags = _published_bags()
     if name.endswith("_q") and name in bags:
         raise UsageError(f"{name} is quantised: use {name.removesuffix('_q')}.")
     if name in bags:
@@ -118,9 +114,10 @@ def published_bag(name: str) -> Bag:
 
 
 def _published_bags() -> dict[str, Bag]:
-    """Read the bags that the installed package lists, by name. Without it there are none."""
+    """Read the bags that the installed package lists, by name, without importing it."""
     package = importlib.util.find_spec("demucs")
-    paths = Path(package.origin).parent.glob("remote/*.yaml") if package and package.origin else ()
+    assert package and package.origin
+    paths = Path(package.origin).parent.glob("remote/*.yaml")
     return {p.stem: replace(_read_listing(p), published_name=p.stem) for p in sorted(paths)}
 
 

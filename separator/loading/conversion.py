@@ -63,8 +63,8 @@ def _check_suits(title: str, model: SeparationModel, peer: str) -> None:
     fitting = "msst" if name in _MSST_TYPES else "demucs" if name in _OF_DEMUCS else None
     if fitting != peer:
         raise UsageError(
-            f"{title} is a {name}, which {peer} does not have. --to msst takes "
-            f"{', '.join(_MSST_TYPES)}, and --to demucs takes {', '.join(_OF_DEMUCS)}."
+            f"{title} has tacet's architecture `{name}`, which {peer} does not have. --to msst "
+            f"takes {', '.join(_MSST_TYPES)}, and --to demucs takes {', '.join(_OF_DEMUCS)}."
         )
     has_one_target = peer == "msst" and len(inner.sources) == 1
     if isinstance(model, Combination) and (len(model.members) > 1 or not has_one_target):

@@ -84,7 +84,7 @@ def describe_checkpoint(path: Path, config: Path) -> MsstModel:
         settings = ModelSettings.model_validate(
             {"model": name, ModelSettings.section_of(name): json.loads(json.dumps(section))}
         )
-        outputs, sources = _sources(config, training, n_outputs)
+        outputs, sources = _outputs_and_sources(config, training, n_outputs)
     except KeyError as error:
         raise DataError(f"{config} lacks {error}: give the YAML that it trained with.") from error
     except ValidationError as error:
@@ -117,14 +117,11 @@ def _architecture(
             n_outputs = len(options.pop("sources", range(4)))
             options.pop("audio_channels", None)
             channels = options.pop("dims", [4, 32, 64, 128])[1:]
-            return (
-                "scnet",
-                {"channels": channels, "options": {"win_size": 4096} | options},
-                n_outputs,
-            )
+            options.setdefault("win_size", 4096)
+            return "scnet", {"channels": channels, "options": options}, n_outputs
         case "bs_roformer" | "mel_band_roformer":
             check_audio(config, 2 if options.pop("stereo", False) else 1, SAMPLE_RATE)
-            for key in filter(options.get, _UNSUPPORTED_OPTIONS):
+            if key := next(filter(options.get, _UNSUPPORTED_OPTIONS), None):
                 raise DataError(f"{config} has {key}: {options[key]}, which is not supported.")
             n_outputs = int(options.pop("num_stems", 1))
             name = "bs_roformer" if kind == "bs_roformer" else "mel_roformer"
@@ -170,7 +167,7 @@ def check_audio(path: Path, channels: int, sample_rate: int) -> None:
         raise DataError(f"{path} is for {form}, and tacet needs 44.1 kHz stereo.")
 
 
-def _sources(
+def _outputs_and_sources(
     config: Path, training: Table, n_outputs: int | None
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Name what the network estimates, and the model's sources, which for one target are two."""

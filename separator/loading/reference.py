@@ -132,13 +132,14 @@ class ModelReference:
         """Name the model's architecture, if that is known without loading or downloading it."""
         return self.find().architecture
 
-    def heard(self) -> str:
+    def trained_on(self) -> str:
         """Say what a published model is known to have been trained on; nothing for any other."""
-        return "; ".join(found.heard()) if isinstance(found := self.find(), Bag) else ""
+        found = self.find()
+        return "; ".join(found.trained_on()) if isinstance(found, Bag) else ""
 
     def test_songs_warning(self) -> str:
         """Give a warning if the model is known to have heard MUSDB18's test songs, or nothing."""
-        if bags.WITH_TEST_SONGS not in self.heard():
+        if bags.WITH_TEST_SONGS not in self.trained_on():
             return ""
         return (
             f"{self.title} was trained on the test songs of MUSDB18. On those songs, its scores "
@@ -168,7 +169,7 @@ class ModelReference:
             return UserClass(self.name)
         if not self.is_path:
             return bags.published_bag(self.name)
-        path = _weights_or_listing(_absolute(self.name))
+        path = _named_file(_absolute(self.name))
         if path.suffix in _YAML_SUFFIXES:
             return bags.local_bag(path)
         tags = bags.metadata_of(path)
@@ -235,7 +236,7 @@ def _check_trust(subject: str, name: str, trust_class: str | None) -> None:
         )
 
 
-def _weights_or_listing(path: Path) -> Path:
+def _named_file(path: Path) -> Path:
     """Find the weights, or the bag's YAML, that a file, a folder or FOLDER/NAME means."""
     if path.is_file():
         return path

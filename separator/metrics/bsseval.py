@@ -47,7 +47,7 @@ def framewise_sdr(
         if frame := _sounding_frame(references, estimates, scored, index, sample_rate):
             reference, estimate = frame
             estimate -= reference
-            sdr[scored, index] = _ratio_db(_energy(reference), _energy(estimate))
+            sdr[scored, index] = ratio_db(_energy(reference), _energy(estimate))
     return sdr
 
 
@@ -85,7 +85,7 @@ def whole_song_sdr(references: Signals, estimates: Signals) -> Doubles:
         )
         signal += _energy(reference)
         error += _energy(np.subtract(estimate, reference, out=estimate))
-    return np.where(signal > 0, _ratio_db(signal + _MDX_EPSILON, error + _MDX_EPSILON), np.nan)
+    return np.where(signal > 0, ratio_db(signal + _MDX_EPSILON, error + _MDX_EPSILON), np.nan)
 
 
 def scored_sources(references: Signals, estimates: Signals) -> list[int]:
@@ -137,7 +137,7 @@ def _projection_ratios(
         every = (from_all[bins] * reference.reshape(len(from_all), 1, 1, -1)).sum(axis=0)
         terms = reference, own, every, own - reference, every - own, estimates[bins] - every
         energies += [_energy(term.view(np.float64)) for term in terms]
-    ratios = _ratio_db(energies[:3], energies[3:])
+    ratios = ratio_db(energies[:3], energies[3:])
     if len(references) == 1:  # Nothing can interfere; the difference is rounding.
         ratios[1] = np.inf
     return ratios
@@ -148,7 +148,7 @@ def _energy(signals: Doubles) -> Doubles:
     return np.einsum("sct,sct->s", signals, signals)
 
 
-def _ratio_db(signal: Doubles, error: Doubles) -> Doubles:
+def ratio_db(signal: Doubles, error: Doubles) -> Doubles:
     """Give the ratio of two energies in dB, which may be infinite or NaN."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return 10 * np.log10(signal / error)

@@ -1,9 +1,8 @@
 """Score a folder of any system's estimates against a folder of references."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
 from itertools import compress
 from pathlib import Path
 from typing import Literal
@@ -16,17 +15,17 @@ from datasets_catalog.base.files import printable
 from datasets_catalog.base.progress import track as with_progress
 from datasets_catalog.base.units import Audio
 from datasets_catalog.base.user_text import fold
-from datasets_catalog.labelled.sources import DEFAULT_SOURCES, source_of
-from separator.metrics.bsseval import in_threads, scored_sources
+from datasets_catalog.labelled.songs import fit_length
+from separator.metrics.bsseval import scored_sources
 from separator.metrics.scores import TrackScores, write_scores
 from separator.metrics.scoring import import_museval, score_track
 from separator.metrics.stem_folders import (
     Stems,
-    cut_or_pad,
     find_stem_sets,
+    is_drums_bass_or_vocals,
     match_stems,
-    read_stem,
-    source_names,
+    read_stems,
+    sum_stems,
 )
 
 log = logging.getLogger(__name__)
@@ -58,8 +57,8 @@ def score_folders(
 ) -> tuple[dict[Path, TrackScores], int]:
     """Write each `out/SUBSET/TRACK.json`. Give the scores by file, and how many tracks failed.
 
-    An earlier run's files in those folders first become `TRACK.json.old`, so that no table mixes
-    two systems.
+    Tracks that are new there are added, so one system may be scored in several calls. A track
+    that is scored again marks another system, so all earlier files first become `TRACK.json.old`.
     """
     if engine == "museval":
         import_museval()
@@ -68,10 +67,7 @@ def score_folders(
         raise DataError(f"Nothing in {estimates} can be scored against {references}. {problems[0]}")
     for problem in problems:
         log.error("%s", printable(problem))
-    found = (path for folder in {p.path.parent for p in pairs} for path in folder.glob("*.json"))
-    earlier = {path for path in found if path.is_file() and b'"targets"' in path.read_bytes()}
-    for path in earlier:
-        path.replace(f"{path}.old")
+    earlier = _set_earlier_scores_aside({pair.path for pair in pairs})
     scored = {}
     for pair in with_progress(pairs, "Scoring"):
         try:
@@ -87,6 +83,19 @@ def score_folders(
     if n_old := len(earlier - scored.keys()):
         log.warning("%d file(s) of an earlier run in %s are set aside as *.json.old.", n_old, out)
     return scored, len(problems) + len(pairs) - len(scored)
+
+
+def _set_earlier_scores_aside(paths: set[Path]) -> set[Path]:
+    """If any of `paths` exists, rename all scores in their folders to `*.old`, and list those."""
+    found = (file for folder in {path.parent for path in paths} for file in folder.glob("*.json"))
+    earlier = {file for file in found if file.is_file() and b'"targets"' in file.read_bytes()}
+    if earlier.isdisjoint(paths):
+        if earlier:
+            log.info("These scores join the %d that are already in their folder.", len(earlier))
+        return set()
+    for file in earlier:
+        file.replace(f"{file}.old")
+    return earlier
 
 
 def _pair_tracks(
@@ -135,31 +144,38 @@ def _score_pair(
     pair: _Pair, metrics: Literal["sdr", "all"], engine: Literal["torch", "museval"], align: bool
 ) -> TrackScores:
     """Score one track's estimates, after summing each source's parts and removing any lag."""
-    title, given = printable(pair.path.stem), source_names(pair.estimates, are_estimates=True)
-    if not (targets := match_stems(source_names(pair.references), given)):
-        raise DataError("Its references hold only a mixture.")
-    true, form = _read_groups(pair.references, [names for names, _ in targets.values()])
-    found, (channels, rate) = _read_groups(pair.estimates, [n for _, n in targets.values()], form)
-    lags = dict(zip(targets, find_lags(map(_total, true), map(_total, found), rate), strict=True))
-    for lag in sorted(set(lags.values()) - {0}):
-        names = ", ".join(name for name in lags if lags[name] == lag)
+    title = printable(pair.path.stem)
+    true, (channels, rate) = read_stems(pair.references)
+    found, _ = read_stems(pair.estimates, are_estimates=True, form=(channels, rate))
+    targets = match_stems(list(true), list(found))
+    lags = find_lags(
+        (sum_stems([true[name] for name in names]) for names, _ in targets.values()),
+        (sum_stems([found[name] for name in names]) for _, names in targets.values()),
+        rate,
+    )
+    lag_of = dict(zip(targets, lags, strict=True))
+    for lag in sorted(set(lags) - {0}):
+        sources = ", ".join(source for source in targets if lag_of[source] == lag)
         state = f"{abs(lag)} samples {'late' if lag > 0 else 'early'}"
         outcome = "and are aligned" if align else "which lowers their scores"
-        log.warning("%s: the estimates of %s are %s, %s.", title, names, state, outcome)
-    moved = {name: lag for name, lag in lags.items() if lag and align}
-    shape = channels, max(audio.shape[-1] for stems in true for audio in stems.values())
+        log.warning("%s: the estimates of %s are %s, %s.", title, sources, state, outcome)
+    moved = {source: lag for source, lag in lag_of.items() if lag and align}
+
+    shape = channels, max(audio.shape[-1] for audio in true.values())
     references, estimates = np.zeros((2, len(targets), *shape), np.float32)
     for reference, estimate, source in zip(references, estimates, targets, strict=True):
-        own, parts = true.pop(0), found.pop(0)  # so that no audio is held twice
+        own = {name: true.pop(name) for name in targets[source][0]}  # so that none is held twice
+        parts = {name: found.pop(name) for name in targets[source][1]}
         for name, audio in own.items():
             reference += _fitted(audio, shape[-1], rate, pair.references[name][0].path)
-        unmatched = _unmatched_estimates(own, parts, lags[source], shape)
+        unmatched = _unmatched_estimates(own, parts, lag_of[source], shape)
         for name, audio in parts.items():
             path = pair.estimates[name][0].path
             if name in unmatched:
                 log.warning("%s is not scored: no reference holds its sound.", printable(path))
             else:
                 estimate += _fitted(_advanced(audio, moved.get(source, 0)), shape[-1], rate, path)
+
     scored = scored_sources(references, estimates)
     for name in (name for index, name in enumerate(targets) if index not in scored):
         log.warning("%s: %s is NaN, as its reference or estimate is silent in mono.", title, name)
@@ -167,31 +183,6 @@ def _score_pair(
         references, estimates, list(targets), metrics=metrics, engine=engine, sample_rate=rate
     )
     return replace(scores, lag_samples=moved)
-
-
-def _read_groups(
-    stems: Stems, groups: Sequence[Sequence[str]], form: tuple[int, int] | None = None
-) -> tuple[list[dict[str, Audio]], tuple[int, int]]:
-    """Read each group of stems by name, and give the channels and sample rate that they share.
-
-    Those must be `form`, if it is given. A mono stem goes with any number of channels.
-    """
-    names = [name for group in groups for name in group]
-    read = dict(zip(names, in_threads(read_stem, map(stems.__getitem__, names)), strict=True))
-    channels, rate = form or max((len(audio), rate) for audio, rate in read.values())
-    for name, (audio, own_rate) in read.items():
-        if own_rate != rate or len(audio) not in (1, channels):
-            raise DataError(
-                f"{stems[name][0].path} has {len(audio)} channel(s) at {own_rate} Hz, and a "
-                f"reference has {channels} at {rate} Hz: convert it first."
-            )
-    return [{name: read[name][0] for name in group} for group in groups], (channels, rate)
-
-
-def _total(stems: Mapping[str, Audio]) -> Audio:
-    """Sum stems of any lengths."""
-    n_samples = max(audio.shape[-1] for audio in stems.values())
-    return reduce(np.add, (cut_or_pad(audio, n_samples) for audio in stems.values()))
 
 
 def _unmatched_estimates(
@@ -202,11 +193,11 @@ def _unmatched_estimates(
     By their names, two or three stems are like four of which some are lost, so the sound decides.
     If it is the estimate `other` that lacks a reference's sound, that is an error.
     """
-    suspects = {name for name in (*true, *found) if source_of(name, DEFAULT_SOURCES) != "other"}
+    suspects = set(filter(is_drums_bass_or_vocals, (*true, *found)))
     if not suspects or "other" not in (*true, *found):
         return set()
     references, estimates = (
-        np.stack([np.broadcast_to(cut_or_pad(audio, shape[-1]), shape) for audio in side])
+        np.stack([np.broadcast_to(fit_length(audio, shape[-1]), shape) for audio in side])
         for side in (true.values(), [_advanced(audio, lag) for audio in found.values()])
     )
     if "other" in found and (lost := suspects & _absent(true, references, estimates.sum(axis=0))):
@@ -232,7 +223,7 @@ def _fitted(audio: Audio, n_samples: int, sample_rate: int, path: Path) -> Audio
     if abs(excess_s := (audio.shape[-1] - n_samples) / sample_rate) > _UNNOTICED_S:
         change = "long, and is cut" if excess_s > 0 else "short, and is padded with silence"
         log.warning("%s is %.1f s too %s.", printable(path), abs(excess_s), change)
-    return cut_or_pad(audio, n_samples)
+    return fit_length(audio, n_samples)
 
 
 def _advanced(audio: Audio, n_samples: int) -> Audio:

@@ -14,9 +14,11 @@ from datasets_catalog.audio.decoding import resample
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.files import digest_file, printable
 from datasets_catalog.base.units import Audio, Decibels
+from datasets_catalog.labelled.songs import fit_length
 from separator.inference.stem_files import read_origin
 from separator.inference.streams import read_stereo_or_mono, to_stereo_or_mono
-from separator.metrics.stem_folders import Stems, cut_or_pad, read_stem, source_names
+from separator.metrics.bsseval import ratio_db
+from separator.metrics.stem_folders import Stems, read_stem, read_stems, sum_stems
 
 log = logging.getLogger(__name__)
 
@@ -36,26 +38,23 @@ _BLOCK_SAMPLES = 512 * _HNR_FRAME
 
 def inspect_stems(folder: Path, stems: Stems) -> list[dict[str, str | Decibels]]:
     """Measure each stem of one track. The error of the sum is NaN if its mixture is not at hand."""
-    names = source_names(stems, are_estimates=True)
-    if not names:
-        raise DataError(f"{folder} holds a mixture and no stems.")
-    rows: list[dict[str, str | Decibels]] = []
-    total, total_rate = np.zeros((1, 0), np.float32), 0
-    for name in names:
-        audio, rate = read_stem(stems[name])
-        hnr_db, hpr_db = harmonic_to_noise_db(audio, rate), harmonic_to_percussive_db(audio, rate)
-        rows.append({"source": name, "hnr_db": hnr_db, "hpr_db": hpr_db})
-        total_rate = total_rate or rate
-        audio = resample(to_stereo_or_mono(audio), rate, total_rate)
-        n_samples = max(total.shape[-1], audio.shape[-1])
-        total = cut_or_pad(total, n_samples) + cut_or_pad(audio, n_samples)
+    estimates, (_, rate) = read_stems(stems, are_estimates=True)
     try:
-        mixture = resample(*_read_mixture(folder, stems), total_rate)
-        error_db = sum_error_db(*np.broadcast_arrays(cut_or_pad(total, mixture.shape[-1]), mixture))
+        mixture = resample(*_read_mixture(folder, stems), rate)
+        summed = fit_length(to_stereo_or_mono(sum_stems(estimates.values())), mixture.shape[-1])
+        error_db = sum_error_db(*np.broadcast_arrays(summed, mixture))
     except DataError as error:
         log.warning("%s The sum of its stems is not checked.", printable(str(error)))
         error_db = math.nan
-    return [row | {"sum_error_db": error_db} for row in rows]
+    return [
+        {
+            "source": name,
+            "hnr_db": harmonic_to_noise_db(audio, rate),
+            "hpr_db": harmonic_to_percussive_db(audio, rate),
+            "sum_error_db": error_db,
+        }
+        for name, audio in estimates.items()
+    ]
 
 
 def _read_mixture(folder: Path, stems: Stems) -> tuple[Audio, int]:
@@ -78,7 +77,7 @@ def harmonic_to_noise_db(audio: Audio, sample_rate: int) -> Decibels:
     lags = slice(_ANALYSIS_RATE // _PITCH_RANGE_HZ[1], _ANALYSIS_RATE // _PITCH_RANGE_HZ[0] + 1)
     window = scipy.signal.get_window("hann", _HNR_FRAME)
     taper = librosa.autocorrelate(window, max_size=lags.stop + 1)
-    periodic = total = 0.0
+    periodic = energy = 0.0
     for block in _mono_blocks(audio, sample_rate):
         frames = np.pad(block, (0, -len(block) % _HNR_FRAME)).reshape(-1, _HNR_FRAME)
         frames = (frames - frames.mean(axis=1, keepdims=True)) * window
@@ -87,8 +86,8 @@ def harmonic_to_noise_db(audio: Audio, sample_rate: int) -> Decibels:
         is_peak = (inner > correlation[:, :-2]) & (inner >= correlation[:, 2:])
         peaks = np.where(is_peak, inner, 0)[:, lags.start - 1 :].max(axis=1)
         periodic += np.clip(peaks, 0, correlation[:, 0]).sum()
-        total += correlation[:, 0].sum()
-    return _ratio_db(max(periodic, _HNR_LIMIT * total), max(total - periodic, _HNR_LIMIT * total))
+        energy += correlation[:, 0].sum()
+    return float(ratio_db(*np.maximum([periodic, energy - periodic], _HNR_LIMIT * energy)))
 
 
 def harmonic_to_percussive_db(audio: Audio, sample_rate: int) -> Decibels:
@@ -98,13 +97,13 @@ def harmonic_to_percussive_db(audio: Audio, sample_rate: int) -> Decibels:
         padded = np.pad(block, (0, max(0, _HPSS_FFT - len(block))))
         parts = librosa.decompose.hpss(np.abs(librosa.stft(padded, n_fft=_HPSS_FFT)))
         energies += [np.square(part, dtype=np.float64).sum() for part in parts]
-    return _ratio_db(*energies)
+    return float(ratio_db(*energies))
 
 
 def sum_error_db(stems_sum: Audio, mixture: Audio) -> Decibels:
     """Compute the energy of what the stems' sum gets wrong, relative to the mixture's."""
     error, signal = (np.square(x).sum(dtype=np.float64) for x in (stems_sum - mixture, mixture))
-    return _ratio_db(error, signal)
+    return float(ratio_db(error, signal))
 
 
 def _mono_blocks(audio: Audio, sample_rate: int) -> Iterator[Audio]:
@@ -112,10 +111,3 @@ def _mono_blocks(audio: Audio, sample_rate: int) -> Iterator[Audio]:
     mono = resample(to_mono(audio, sample_rate, STEM_MARGIN), sample_rate, _ANALYSIS_RATE)
     for start in range(0, len(mono), _BLOCK_SAMPLES):
         yield mono[start : start + _BLOCK_SAMPLES]
-
-
-def _ratio_db(numerator: float, denominator: float) -> Decibels:
-    """Give the ratio of two energies in dB, which may be infinite or NaN."""
-    if denominator == 0:
-        return math.inf if numerator else math.nan
-    return 10 * math.log10(numerator / denominator) if numerator else -math.inf

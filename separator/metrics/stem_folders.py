@@ -1,7 +1,8 @@
 """Find and read folders of stems, and say which estimates answer to which references."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,14 @@ from datasets_catalog.audio.listing import find_audio_files
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.files import printable
 from datasets_catalog.base.units import Audio
-from datasets_catalog.labelled.premixes import find_repeats, sketch
-from datasets_catalog.labelled.songs import Part, stem_file_parts, stem_file_song, stem_names
+from datasets_catalog.labelled.premixes import LEFT_OUT, find_repeats, sketch
+from datasets_catalog.labelled.songs import (
+    Part,
+    fit_length,
+    stem_file_parts,
+    stem_file_song,
+    stem_names,
+)
 from datasets_catalog.labelled.sources import (
     DEFAULT_SOURCES,
     instruments_in,
@@ -23,11 +30,14 @@ from datasets_catalog.labelled.sources import (
     stems_among,
 )
 from separator.inference.stem_files import read_origin
+from separator.metrics.bsseval import in_threads
 
 log = logging.getLogger(__name__)
 
 Stems = dict[str, list[Part]]
 """A track's stems by name. Two parts are an ambiguity, such as `bass.wav` and `bass.flac`."""
+Form = tuple[int, int]
+"""A number of channels, and a sample rate."""
 
 
 def find_stem_sets(root: Path) -> dict[Path, Stems]:
@@ -54,24 +64,37 @@ def find_stem_sets(root: Path) -> dict[Path, Stems]:
     return dict(sorted(tracks.items()))
 
 
-def source_names(stems: Stems, are_estimates: bool = False) -> list[str]:
-    """Name the stems that add up to a track's mixture, listening to unusual ones for premixes.
+def read_stems(
+    stems: Stems, are_estimates: bool = False, form: Form | None = None
+) -> tuple[dict[str, Audio], Form]:
+    """Read the stems that add up to a track's mixture, by name, and give the form that they share.
 
-    An estimate of an instrument such as the piano always stays, as it may be all leakage.
+    That must be `form`, if it is given. A mono stem goes with any number of channels.
     """
-    names = stems_among(stems)
+    if not (names := sorted(stems_among(stems), key=_usual_order)):
+        raise DataError(f"{next(iter(stems.values()))[0].path} has no stems beside it.")
+    read = dict(zip(names, in_threads(read_stem, [stems[name] for name in names]), strict=True))
+    channels, rate = form or max((len(audio), rate) for audio, rate in read.values())
+    for name, (audio, own_rate) in read.items():
+        if own_rate != rate or len(audio) not in (1, channels):
+            raise DataError(
+                f"{stems[name][0].path} has {len(audio)} channel(s) at {own_rate} Hz, and another "
+                f"stem of its track has {channels} at {rate} Hz: convert it first."
+            )
     doubtful = set(names) - set(DEFAULT_SOURCES)
-    if are_estimates:
-        doubtful -= {
-            n for n in names if instruments_in(n) and source_of(n, DEFAULT_SOURCES) == "other"
-        }
+    if are_estimates:  # that of a piano, say, may be all leakage, and so pass for a premix
+        doubtful = {n for n in doubtful if not instruments_in(n) or is_drums_bass_or_vocals(n)}
     if len(names) > 2 and doubtful:
-        sketches = {name: sketch(to_stereo(read_stem(stems[name])[0])) for name in names}
+        sketches = {name: sketch(to_stereo(audio)) for name, (audio, _) in read.items()}
         for name, reason in find_repeats(sketches, doubtful).items():
-            path = printable(stems[name][0].path)
-            log.warning("%s is left out: by its sound it is %s.", path, reason)
-            names.remove(name)
-    return sorted(names, key=_usual_order)
+            log.warning(LEFT_OUT, printable(stems[name][0].path), reason)
+            del read[name]
+    return {name: audio for name, (audio, _) in read.items()}, (channels, rate)
+
+
+def is_drums_bass_or_vocals(name: str) -> bool:
+    """Tell whether a stem's name means drums, bass or vocals, or a part of one of those."""
+    return source_of(name, DEFAULT_SOURCES) != "other"
 
 
 def match_stems(
@@ -118,7 +141,7 @@ def read_stem(parts: Sequence[Part]) -> tuple[Audio, int]:
     return audio, rate
 
 
-def cut_or_pad(audio: Audio, n_samples: int) -> Audio:
-    """Cut (channels, samples) to a length, or pad it with silence."""
-    missing = n_samples - audio.shape[-1]
-    return np.pad(audio, ((0, 0), (0, missing))) if missing > 0 else audio[:, :n_samples]
+def sum_stems(stems: Collection[Audio]) -> Audio:
+    """Sum (channels, samples) stems of any lengths."""
+    n_samples = max(audio.shape[-1] for audio in stems)
+    return reduce(np.add, (fit_length(audio, n_samples) for audio in stems))

@@ -51,7 +51,7 @@ def read_systems(paths: Sequence[Path], metric: str) -> tuple[dict[str, pd.DataF
     return medians, sum(n_bad for _, n_bad in found.values())
 
 
-def _systems_in(path: Path, metric: str = "SDR") -> tuple[dict[str, pd.DataFrame], int]:
+def _systems_in(path: Path, metric: str) -> tuple[dict[str, pd.DataFrame], int]:
     """Read the `track_medians` of each system in a folder or tar archive, and count bad files.
 
     Each folder of JSON files is a system. Subsets are never pooled: `NAME/test` is called `NAME`,
@@ -96,44 +96,39 @@ def left_out(medians: pd.DataFrame) -> dict[str, list[str]]:
     }
 
 
-def has_gaps(medians: pd.DataFrame) -> bool:
-    """Tell whether any track lacks a score for any source."""
-    return any(left_out(medians).values())
-
-
 def with_tracks(medians: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     """Add a row of NaN for each of the tracks `names` that has no row."""
     tracks = [*medians.index, *(unicodedata.normalize("NFC", name) for name in names)]
     return medians.reindex(list(dict.fromkeys(tracks)))
 
 
-def coverage_text(medians: pd.DataFrame, expected: Iterable[str] = ()) -> str:
-    """Say how many songs each of `summarize`'s figures rests on, and which are left out.
-
-    `expected` names songs that should have been scored, so that one with no row is named too.
-    """
-    medians = with_tracks(medians, expected)
+def gaps_text(medians: pd.DataFrame) -> str:
+    """Name the songs that have no score for some source, or give "" if all have one."""
     sources_by_gap: dict[tuple[str, ...], list[str]] = {}
     for source, gap in left_out(medians).items():
         sources_by_gap.setdefault(tuple(gap), []).append(source)
-    n_songs = f"{len(medians)} song{'s' * (len(medians) != 1)}"
-    if not any(sources_by_gap):
-        return f"Each figure rests on {n_songs}."
-    return " ".join(
-        f"For {', '.join(sources)}: {len(medians) - len(gap)} of {n_songs}"
-        + ('; no score for "{}".'.format('", "'.join(map(_cell, gap))) if gap else ".")
-        for gap, sources in sources_by_gap.items()
-    )
+    sentences = []
+    for songs, sources in sources_by_gap.items():
+        count = f"For {', '.join(sources)}: {len(medians) - len(songs)} of {_songs(medians)}"
+        names = ", ".join(f'"{_cell(song)}"' for song in songs)
+        sentences.append(f"{count}; no score for {names}." if songs else f"{count}.")
+    return " ".join(sentences) if any(sources_by_gap) else ""
 
 
 def log_coverage(medians: dict[str, pd.DataFrame]) -> None:
     """Say on which songs the rows of a table rest. Rows that rest on the same share a line."""
-    rows: dict[str, list[str]] = {}
+    rows: dict[tuple[int, str], list[str]] = {}
     for name, tracks in medians.items():
-        rows.setdefault(coverage_text(tracks), []).append(name)
-    for text, names in rows.items():
-        level = logging.WARNING if "no score for" in text else logging.INFO
+        gaps, whole = gaps_text(tracks), f"Each figure rests on {_songs(tracks)}."
+        line = (logging.WARNING, gaps) if gaps else (logging.INFO, whole)
+        rows.setdefault(line, []).append(name)
+    for (level, text), names in rows.items():
         log.log(level, "%s%s", f"{', '.join(names)}. " if len(rows) > 1 else "", text)
+
+
+def _songs(medians: pd.DataFrame) -> str:
+    """Count a table's songs in words, as "1 song" or "50 songs"."""
+    return f"{len(medians)} song{'s' * (len(medians) != 1)}"
 
 
 def format_table(rows: Mapping[str, Mapping[str, Decibels]]) -> str:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from datasets_catalog.base.units import SAMPLE_RATE, Audio, Seconds, to_samples
 from datasets_catalog.catalog.reader import Catalog
-from datasets_catalog.labelled.song_cache import fit_length
+from datasets_catalog.labelled.songs import fit_length
 from separator.settings import RemixSettings
 from separator.train.data.examples import Recording
 

@@ -12,7 +12,7 @@ from datasets_catalog.base.progress import Progress
 from datasets_catalog.base.units import SAMPLE_RATE, Audio
 from datasets_catalog.catalog.reader import Catalog
 from datasets_catalog.catalog.stored_stems import StoredStems
-from datasets_catalog.labelled.song_cache import fit_length
+from datasets_catalog.labelled.songs import fit_length
 from separator.train.data.pseudo_stems import PseudoSong
 
 _VALIDATED_S = 600

@@ -16,6 +16,7 @@ from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.files import digest_file, write_record
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from separator.metrics.scores import read_scores
+from separator.metrics.summary import track_medians
 from tests.stem_files import write_stem_file
 
 RATE = 8000
@@ -314,3 +315,15 @@ def test_a_second_system_is_not_mixed_with_the_first(tmp_path, stems):
     assert (row["all_mean"], row["n_tracks"]["bass"]) == (pytest.approx(6.02, abs=0.01), 1)
     assert (tmp_path / "out/test/b.json.old").read_bytes() == first
     assert (tmp_path / "out/test/notes.json").exists()
+
+
+def test_a_script_may_score_each_system_one_track_at_a_time(tmp_path, stems):
+    for system, gain, sdr in (("first", 0.9, 20), ("second", 0.5, 6.02)):
+        for n_done, name in enumerate("abc", start=1):
+            references, estimates = tmp_path / "ref" / name, tmp_path / system / name
+            write(references, stems)
+            write(estimates, scaled(stems, gain))
+            score(references, estimates, tmp_path / "out", "sdr")
+            medians = track_medians(tmp_path / "out")["bass"].tolist()
+            assert medians == pytest.approx([sdr] * n_done, abs=0.01)
+    assert not list(tmp_path.glob("out/test/*.old"))

@@ -202,4 +202,4 @@ def test_audio_longer_than_a_chunk_separates_as_in_the_package(tmp_path):
 def test_a_published_name_says_what_it_has_heard():
     assert "test songs of MUSDB18" in ModelReference("mdx_extra").test_songs_warning()
     assert not ModelReference("htdemucs").test_songs_warning()
-    assert "800" in ModelReference("htdemucs").heard()
+    assert "800" in ModelReference("htdemucs").trained_on()

@@ -6,8 +6,8 @@ import scipy.signal
 
 from datasets_catalog.audio.decoding import read_audio
 from datasets_catalog.base.errors import FormatError, UsageError
+from separator.evaluation import ideal_ratio_mask
 from separator.metrics.bsseval import framewise_metrics, framewise_sdr, whole_song_sdr
-from separator.metrics.oracles import ideal_ratio_mask
 from separator.metrics.scores import FRAME_METRICS, read_scores, write_scores
 from separator.metrics.scoring import import_museval, score_track
 

@@ -4,7 +4,7 @@ import pytest
 
 from datasets_catalog.base.errors import DataError
 from separator.metrics.scores import FRAME_METRICS, TrackScores, write_scores
-from separator.metrics.summary import coverage_text, format_table, summarize, track_medians
+from separator.metrics.summary import format_table, gaps_text, summarize, track_medians, with_tracks
 
 
 def scores(**frames):
@@ -41,7 +41,7 @@ def test_the_table():
 
 def test_coverage_names_the_songs_without_a_score():
     medians = pd.DataFrame({"bass": [1, 2], "vocals": [np.inf, 3]}, index=["a", "\u00e9"])
-    assert coverage_text(medians[["bass"]], ["e\u0301"]) == "Each figure rests on 2 songs."
-    assert coverage_text(medians, ["c"]) == (
+    assert gaps_text(with_tracks(medians[["bass"]], ["e\u0301"])) == ""
+    assert gaps_text(with_tracks(medians, ["c"])) == (
         'For bass: 2 of 3 songs; no score for "c". For vocals: 1 of 3 songs; no score for "a", "c".'
     )

@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 import scipy.signal
 
-from separator.metrics.oracles import ideal_ratio_mask, mixture_floor
+from separator.evaluation import floor, ideal_ratio_mask
 
 
 def test_the_floor_shares_the_mixture_equally():
-    assert mixture_floor(np.float32([[3, 6]]), 3).tolist() == [[[1, 2]]] * 3
+    estimates = floor(np.float32([[3, 6]]), dict.fromkeys("abc"))
+    assert [estimate.tolist() for estimate in estimates.values()] == [[[1, 2]]] * 3
 
 
 def test_the_mask_matches_one_built_on_scipy_s_transform():
