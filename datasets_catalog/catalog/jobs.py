@@ -50,6 +50,7 @@ def recorded_job(workspace: Workspace, command: str) -> Iterator[dict[str, Any]]
     pending, started = workspace.cache / "running-job", time.monotonic()
 
     def add(rows: list[dict[str, Any]]) -> None:
+        """Append rows to the table."""
         with workspace.publishing():
             table = pa.Table.from_pylist(read_jobs(workspace) + rows, JOBS)
             write_table(part_path(workspace.catalog / "jobs"), table)

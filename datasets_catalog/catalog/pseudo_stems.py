@@ -177,11 +177,13 @@ class StemWriter:
         gain = float(np.float32(_HIGHEST_STEP / max(self._peak, _HIGHEST_STEP)))
 
         def blocks(audio: TemporaryAudio) -> Iterator[Audio]:
+            """Yield a stem's audio, turned down by the gain that keeps every stem from clipping."""
             for block in audio.blocks(0, len(audio)):
                 self._heartbeat()
                 yield block * np.float32(gain) if gain < 1 else block
 
         def encode(index: int) -> None:
+            """Write the file of the source with this index."""
             path = folder / f"{self._sources[index]}.{self._encoding.container}"
             write_audio(path, blocks(self._held[index]), SAMPLE_RATE, self._encoding)
 

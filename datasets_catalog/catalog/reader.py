@@ -316,6 +316,7 @@ class Catalog:
 
     @cached_property
     def _shards(self) -> ShardIndex:
+        """The index of the files within a snapshot's shards."""
         return ShardIndex(self.root)
 
     def _lost_rows(self, rows: pd.DataFrame) -> DataError:

@@ -143,14 +143,15 @@ def _column(values: Sequence[object]) -> pa.Array:
 def mark_duplicates(present: Iterable[Track], before: Mapping[str, Track]) -> dict[str, Track]:
     """Mark all files of one content as duplicates but one: the earlier original, or the first."""
 
-    def claim(track: Track) -> tuple[bool, str]:
+    def precedence(track: Track) -> tuple[bool, str]:
+        """Order the files so that one that was the original before comes first."""
         old = before.get(track.path)
         held = old and old.track_id == track.track_id and old.status not in (DUPLICATE, MISSING)
         return not held, track.path
 
     tracks: dict[str, Track] = {}
     seen: set[str] = set()
-    for track in sorted(present, key=claim):
+    for track in sorted(present, key=precedence):
         if track.status != FAILED:
             track = track.changed(status=DUPLICATE if track.track_id in seen else OK, error=None)
             seen.add(track.track_id)

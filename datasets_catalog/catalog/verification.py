@@ -188,6 +188,7 @@ def _check_tables(workspace: Workspace, runs: pd.DataFrame) -> Iterator[Finding]
         return
 
     def values(table: str, column: str) -> set[str]:
+        """Read the distinct values of one column of a table."""
         return set().union(*(distinct(p, column) for p in part_paths(workspace.catalog / table)))
 
     tracks = read_table(workspace.catalog / "tracks", TRACKS).to_pandas()

@@ -218,6 +218,7 @@ def waves(inventory: Inventory, works: Iterable[Work]) -> Iterator[list[Work]]:
     settings, folder = inventory.plan.labelling.settings, inventory.plan.workspace.pseudo_stems
 
     def guess(file: FoundFile | Track) -> float:
+        """Estimate the bytes of a file's pseudo-stems from its size and its suffix."""
         rate = _FILE_BYTES_PER_S.get(suffix_of(file.path), _LOSSY_BYTES_PER_S)
         return stem_bytes(file.size_bytes, file.size_bytes / rate, len(DEFAULT_SOURCES), settings)
 

@@ -285,6 +285,7 @@ class _TrackPass:
         """Write a stretch of the original as FLAC, unless it exists. Return the bytes written."""
 
         def blocks() -> Iterator[Audio]:
+            """Yield the stretch's audio, turned down so that it does not clip."""
             for block in self._audio.original.blocks(stretch.start, stretch.stop):
                 self._heartbeat()
                 yield block * np.float32(stretch.gain)

@@ -52,6 +52,7 @@ class _Process(SpawnProcess):
     """A spawned process that ignores Ctrl+C from its start, and does not import the main script."""
 
     def start(self) -> None:
+        """Start the process with Ctrl+C blocked, and with the main script hidden from it."""
         # A user's script needs no `if __name__ == "__main__"`, since the child cannot see it.
         with _starting:
             main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
@@ -74,6 +75,7 @@ def _prepare_worker() -> None:
     """Set up a new worker: one thread for arithmetic, and an end as soon as its parent ends."""
 
     def end_with_parent() -> None:
+        """Wait until the parent process has ended, and then end this one."""
         if parent := multiprocessing.parent_process():
             parent.join()
             os._exit(1)
@@ -91,6 +93,7 @@ def _run_in_worker(pickled: bytes, stall_s: float) -> tuple[Any, list[logging.Lo
     """Return `work(heartbeat)` and what it has logged. An alarm kills the worker if it stalls."""
 
     def heartbeat() -> None:
+        """Put off the alarm by `stall_s`."""
         signal.setitimer(signal.ITIMER_REAL, stall_s)
 
     heartbeat()

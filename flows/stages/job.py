@@ -79,6 +79,7 @@ def extraction_stage(project: Project, with_stems: bool = False) -> Stage:
     }
 
     def work(files: Listing) -> Result:
+        """Mine these files, and label them in the same pass where that is due."""
         labelling = labelling_beside(project, plan.miners, with_stems)
         return _run(project, replace(plan, labelling=labelling), files)
 
@@ -92,6 +93,7 @@ def labelling_stage(project: Project) -> Stage:
     inputs = settings_inputs("teacher", labelling.settings, ignored)
 
     def work(files: Listing) -> Result:
+        """Label these files, and fail if none could be labelled."""
         result = _run(project, plan, files)
         if "segments" not in (figures := result.pop("segments")):
             why = ", ".join(f"{count} {status}" for status, count in figures["statuses"].items())

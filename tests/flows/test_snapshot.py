@@ -263,6 +263,6 @@ def test_saved_rows_of_a_track_that_has_left_say_so(made, tmp_path):
     Catalog(ws).excerpts().to_parquet(tmp_path / "old.parquet")
     call("extract", ws, "--exclude", "b.flac")
     call("export", ws, "-o", tmp_path / "still", "--excerpts", tmp_path / "old.parquet")
-    call("prune", ws)
+    call("prune", ws, "--missing")
     with pytest.raises(DataError, match=r"b\.flac has left the collection"):
         call("export", ws, "-o", tmp_path / "out", "--excerpts", tmp_path / "old.parquet")
