@@ -35,7 +35,7 @@ from .miners import (
     model_reference,
 )
 from .request import DATA_PATH_KEYS
-from .settings import CONTROL, STUDENT, Settings
+from .settings import BASELINE, CONTROL, REMIX, STUDENT, Settings
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +53,7 @@ def check_choices(new: Choices, old: Choices | None, run: str | None, load_model
         _check_input(root, settings, key, stored, load_models)
     for model in _separators(root, settings) - _separators(root, known):
         _check_separator(model, load_models)
+    _check_runs(root, settings, known)
     kind = settings.miner.kind
     if kind not in (known.miner.kind, DETECTOR, SEPARATOR, BOTH) and not ADDED_MINERS.get(kind):
         raise UsageError(
@@ -200,6 +201,21 @@ def _check_separator(model: ModelReference, load: bool) -> None:
             Separator(open_model(model), device="cpu").separate(_NOISE, SAMPLE_RATE)
         except DataError as error:
             raise DataError(f"{model.name} cannot be used: {error}") from error
+
+
+def _check_runs(root: Path, settings: Settings, known: Settings) -> None:
+    """Refuse a new model class that cannot be imported, or a start that training would replace."""
+    for name in {r.model for r in settings.runs if r.is_custom} - {r.model for r in known.runs}:
+        from separator.models.registry import custom_class  # torch
+
+        custom_class(name)
+    runs = {BASELINE: settings.separator, REMIX: settings.separator} | settings.named
+    for name, run in runs.items():
+        own = Workspace(root).separators / name
+        if run not in known.runs and root / run.init in (own, own / MODEL_FILE):
+            raise UsageError(
+                f"Training would overwrite {own}, which it starts from: give the new run a --name."
+            )
 
 
 def _devices(compute: ComputeSettings) -> list[str]:

@@ -211,9 +211,12 @@ def test_a_named_run_fine_tunes_on_filtered_excerpts_beside_the_others(workspace
 
 
 def test_a_run_may_not_overwrite_the_model_that_it_starts_from(workspace):
-    tacet_demucs.configure(
-        workspace, overrides={"separator.init": workspace / "separators" / "remix"}
-    )
+    with pytest.raises(UsageError, match="--name"):
+        tacet_demucs.configure(
+            workspace, overrides={"separator.init": workspace / "separators" / "remix"}
+        )
+    file, table = workspace / "tacet.toml", "[separator]\n"  # an edit by hand is not checked first
+    file.write_text(file.read_text().replace(table, f'{table}init = "separators/remix"\n'))
     with pytest.raises(UsageError, match="--name"):
         tacet_demucs.train_flow(workspace)
 
