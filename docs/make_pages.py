@@ -8,22 +8,19 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from enum import Enum, EnumType
 from functools import reduce
-from operator import getitem
+from operator import attrgetter, getitem
 from pathlib import Path
 from typing import Any, get_args
 
 from tacet_demucs.flows.cli import app
 from tacet_demucs.flows.commands.options import StageOptions
-from tacet_demucs.flows.config.choices import Choices, preset_settings
+from tacet_demucs.flows.config.choices import preset_settings
 from tacet_demucs.flows.config.keys import fields
-from tacet_demucs.flows.config.project import Project
 from tacet_demucs.flows.config.settings import PRESETS
 from tacet_demucs.flows.experiments.rounds import SCORES
-from tacet_demucs.flows.plan import planned_stages, stages_read_by
 from typer.main import get_command
 
 import tacet_demucs
-from datasets_catalog.base.workspace import Workspace
 from datasets_catalog.catalog import activity, jobs, pseudo_stems, tables, verdicts
 
 DOCS = Path(__file__).parent
@@ -72,9 +69,8 @@ PYTHON = """\
 `import tacet_demucs` gives the whole public interface. Every path may be a `str` or a `Path`, and a
 mistake of the caller's raises `TacetError`.
 
-The same names can be imported from `datasets_catalog`, `flows`, `separator`, `silence_detector` and
-`training`. If your project has a `flows` or a `training` of its own, you get yours, and
-`tacet_demucs` still works. A module of yours with one of the other names gets a clear error.
+A `flows` or a `training` of your own works beside it. A module of yours named `datasets_catalog`,
+`separator`, `silence_detector` or `tacet_training` gets a clear error.
 """
 
 
@@ -173,8 +169,8 @@ def _methods(kind: type) -> Iterator[list[str]]:
 
 def python_page() -> str:
     parts = [PYTHON]
-    for name in tacet_demucs.__all__:
-        thing = getattr(tacet_demucs, name)
+    for name in [*tacet_demucs.__all__, *(f"tasks.{task}" for task in tacet_demucs.tasks.__all__)]:
+        thing = attrgetter(name)(tacet_demucs)
         thing = inspect.unwrap(getattr(thing, "fn", thing))
         parts.append(f"## `{name}`\n")
         made_by = vars(thing).get("__init__") if inspect.isclass(thing) else thing
@@ -186,25 +182,11 @@ def python_page() -> str:
     return "\n".join(parts)
 
 
-def extending_page() -> str:
-    """The page as it is, with its diagram drawn anew."""
-    data = {"musdb": "songs", "unlabeled": {"music": "music"}}
-    choices = Choices("cpu", user={"data": data, "teacher": {"model": "htdemucs"}})
-    project = Project(Workspace(DOCS), choices.settings)
-    edges = [
-        f"  {a} --> {b}\n" for b in planned_stages(project) for a in stages_read_by(project, b)
-    ]
-    diagram = f"\n```mermaid\nflowchart LR\n{''.join(edges)}```\n\n"
-    text = (DOCS / "extending.md").read_text("utf-8")
-    return re.sub(r"(?s)(?<=from here -->\n).*(?=<!-- to here)", lambda _: diagram, text)
-
-
 PAGES = {
     DOCS / "reference" / "settings.md": settings_page,
     DOCS / "reference" / "commands.md": commands_page,
     DOCS / "reference" / "tables.md": tables_page,
     DOCS / "reference" / "python.md": python_page,
-    DOCS / "extending.md": extending_page,
 }
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from tests.command_line import TINY
 from tests.extraction.support import SharedWorker
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(path):
@@ -53,10 +53,9 @@ def test_every_command_has_real_options_and_settings():
 
 def test_every_setting_in_the_prose_exists():
     groups = "data|detector|miner|calibration|extraction|teacher|separator|evaluation|compute"
-    text = "".join(path.read_text() for path in PAGES if path.name != "paper.md")
+    text = "".join(path.read_text() for path in PAGES if path.stem not in ("paper", "CHANGELOG"))
     named = set(re.findall(rf"`(?:--set )?((?:{groups})\.[a-z_.]*[a-z])[`=]", text))
-    released = ["separator.student.pitch_semitones"]
-    known = [f"{key}." for key in (*fields(), "data.json", *released)]
+    known = [f"{key}." for key in (*fields(), "data.json")]
     assert len(named) > 20
     for name in (f"{name}." for name in named):
         assert any(name.startswith(key) or key.startswith(name) for key in known), name
@@ -73,7 +72,7 @@ def follow(music, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setattr(LocalRunner, "map", SharedWorker.map)
-    monkeypatch.setattr("flows.commands.review._serve", lambda review, port: None)
+    monkeypatch.setattr("tacet_demucs.flows.commands.review._serve", lambda page, port: None)
 
     def run(name):
         for language, text in blocks(ROOT / "docs" / name):
@@ -88,12 +87,14 @@ def follow(music, tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_from_top_to_bottom(follow, tmp_path):
     follow("tutorial.md")
     assert "3 seeds" in (tmp_path / "ws/report/index.html").read_text()
     assert (tmp_path / "snapshot/README.md").exists() and any(tmp_path.rglob("separated/*/*/*.wav"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["your-data", "mining", "training", "elsewhere", "operating"])
 def test_a_guide_runs_from_top_to_bottom(name, follow, finished, tmp_path):
     shutil.copytree(finished, tmp_path / "ws")
