@@ -25,6 +25,8 @@ from .stages.job import extraction_stage, labelling_stage
 from .stages.separator import separator_stage
 from .stages.stage import NothingToDoError, Stage
 
+State = Literal["done", "stale", "missing"]
+
 TRAIN_BASELINE = f"train/{BASELINE}"
 _MADE_BY = {Data.EXCERPTS: "extract", Data.PSEUDO_STEMS: "label"}
 
@@ -131,7 +133,7 @@ class StageStatus:
     """Whether a stage is up to date, and if not why: one line of `tacet status`."""
 
     stage: str
-    state: Literal["done", "stale", "missing"]
+    state: State
     reason: str = ""
     seconds: float | None = None
     """How long it last took."""
@@ -156,15 +158,10 @@ def stage_statuses(project: Project) -> list[StageStatus]:
             would_run = bool(follows) or not isinstance(error, NothingToDoError)
         if reason and would_run:
             due.add(name)
-        times = [
-            r["seconds"] for r in map(project.workspace.record, records) if r and "result" in r
-        ]
-        seconds = round(sum(times), 1) if times else None
-        statuses.append(
-            StageStatus(
-                name, ("stale" if times else "missing") if reason else "done", reason, seconds
-            )
-        )
+        finished = [r for r in map(project.workspace.record, records) if r and "result" in r]
+        seconds = round(sum(r["seconds"] for r in finished), 1) if finished else None
+        state: State = ("stale" if finished else "missing") if reason else "done"
+        statuses.append(StageStatus(name, state, reason, seconds))
     return statuses
 
 

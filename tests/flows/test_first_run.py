@@ -10,13 +10,13 @@ from datasets_catalog.base.errors import WorkspaceBusyError
 from datasets_catalog.base.workspace import Workspace
 from tacet_demucs import configure, extract_flow, scheduled_flow
 from tests.command_line import TINY, tacet
-from tests.extraction.support import started
+from tests.extraction.support import started, wait_for
 
 
 def first_run(workspace, music):
     inputs = ("--musdb", music / "musdb", "--unlabeled", music / "unlabeled")
-    endless = "--set=detector.steps=1000000"
-    return started("-m", "tacet_demucs", "run", workspace, *TINY, endless, *inputs)
+    endless = ("--set=detector.steps=1000000", "--set=compute.checkpoint_every_s=1")
+    return started("-m", "tacet_demucs", "run", workspace, *TINY, *endless, *inputs)
 
 
 @pytest.mark.slow
@@ -31,7 +31,7 @@ def test_a_first_run_survives_a_busy_command_and_ctrl_c(music, tmp_path):
         assert result.returncode == 1 and "Another tacet process" in result.stderr
         assert (workspace / "tacet.toml").read_bytes() == settings
 
-        assert any("step" in line for line in process.stderr)
+        wait_for(lambda: any(workspace.glob("detector/checkpoints/*.pt")))
         process.send_signal(signal.SIGINT)
         assert "saved" in process.communicate(timeout=120)[1]
     assert (workspace / "mine.txt").exists() and any(workspace.glob("detector/checkpoints/*"))
