@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -17,10 +18,13 @@ from datasets_catalog.labelled.song_cache import CachedSong
 from datasets_catalog.labelled.sources import standard_names
 
 from .config.project import Project
+from .models import miners
 from .models.teachers import teacher_model
-from .report.purity import provenance_of
+from .report.purity import Purity, review_findings
 
 log = logging.getLogger(__name__)
+
+_MINING_SETTINGS = {"preset", "miner", "calibration", "extraction", "teacher"}
 
 
 def project_of(catalog: Catalog) -> Project | None:
@@ -42,15 +46,53 @@ def export_snapshot(
     workspace's. The folder is new or empty, and gets nothing unless it gets everything.
     """
     if not provenance and (project := project_of(catalog)):
-        provenance = provenance_of(project, catalog)
+        settings = project.settings.model_dump(mode="json", include=_MINING_SETTINGS)
+        miner, purity = _miner_and_purity(project, catalog) if catalog.has("excerpts") else ({}, {})
+        teacher = _teacher(project, catalog) if catalog.has("segments") else {}
+        provenance = Provenance(settings, miner, teacher, purity)
     return write_snapshot(catalog, Path(folder).expanduser(), excerpts, segments, provenance)
+
+
+def _teacher(project: Project, catalog: Catalog) -> dict[str, Any]:
+    """Describe the segments' teacher: its name, its id, and its sources if it is still here."""
+    result = (project.workspace.record("label") or {}).get("result", {})
+    ids = catalog.segments(columns=["teacher_id"])["teacher_id"]
+    teacher = {"name": result.get("teacher", "a teacher"), "id": next(iter(ids), None)}
+    with suppress(TacetError):
+        if (model := teacher_model(project)).identity() == teacher["id"]:
+            teacher |= {"name": model.title, "sources": list(model.sources())}
+    return teacher
+
+
+def _miner_and_purity(project: Project, catalog: Catalog) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Describe the rows' miner, and each measurement of purity at the rows' own thresholds."""
+    runs = catalog.runs(columns=["source", "threshold", "detector_id", "miner"], rejected=True)
+    if runs.empty:
+        return {}, {}
+    thresholds = dict(zip(runs["source"], runs["threshold"].tolist(), strict=True))
+    miner = {"name": runs["miner"][0], "id": runs["detector_id"][0], "thresholds": thresholds}
+    purity: dict[str, list[dict[str, Any]]] = {source: [] for source in thresholds}
+    with suppress(TacetError):
+        if (stated := Purity.of(project)).thresholds.detector_id == miner["id"]:
+            songs = stated.thresholds.songs
+            where = f"on {len(songs)} calibration song(s), and not on this music"
+            for source, found in stated.thresholds.sources.items():
+                share = found.excerpt_purity
+                if share and stated.holds_at(source, thresholds.get(source)):
+                    figures = {"purity": share.value, "low": share.low, "high": share.high}
+                    purity[source].append(figures | {"songs": songs, "from": where})
+            miner["name"] = " and ".join(map(miners.miner_title, miners.chosen_miners(project)))
+    for source, finding in review_findings(project).items():
+        where = f"before any rejection, from a listener's {finding.n_answers} answers"
+        where += ", which also chose the threshold" * finding.chose_threshold
+        purity[source] += [finding.to_json() | {"from": where}] if finding.purity else []
+    return miner, purity
 
 
 def teachers_names(catalog: Catalog, project: Project | None) -> Sequence[str]:
     """Give the teacher's own names for the catalog's stems, so that its YAML fits an export."""
-    own = catalog.snapshot.teacher.get("sources") if catalog.snapshot else None
-    with suppress(TacetError):
-        own = teacher_model(project).sources() if project else own
+    teacher = _teacher(project, catalog) if project else (catalog.snapshot or Provenance()).teacher
+    own = teacher.get("sources")
     if own and list(standard_names(own)) == list(catalog.stem_sources):
         return list(own)
     log.warning("The teacher is not here to name its stems: give --sources for other names.")

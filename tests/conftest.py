@@ -66,7 +66,7 @@ def once(tmp_path_factory):
 @pytest.fixture(scope="session")
 def music(once):
     """Synthetic musdb/, stems/ and unlabeled/."""
-    from datasets_catalog.demo.music import write_demo_music
+    from datasets_catalog.demo import write_demo_music
 
     sizes = {"n_train": 4, "n_test": 3, "n_stem_songs": 2, "n_unlabeled": 3, "labelled_s": 8}
     return once("music", lambda folder: write_demo_music(folder, **sizes))

@@ -72,7 +72,7 @@ def follow(music, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setattr(LocalRunner, "map", SharedWorker.map)
-    monkeypatch.setattr("tacet_demucs.flows.commands.review._serve", lambda page, port: None)
+    monkeypatch.setattr("tacet_demucs.flows.review.server.serve", lambda page, port: None)
 
     def run(name):
         for language, text in blocks(ROOT / "docs" / name):

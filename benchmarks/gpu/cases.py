@@ -22,7 +22,7 @@ from benchmarks.sizes import SMALL
 from benchmarks.train_step import package_model
 from datasets_catalog.base.units import SAMPLE_RATE, Audio, to_samples
 from datasets_catalog.base.workspace import MODEL_FILE
-from datasets_catalog.demo.music import write_demo_music
+from datasets_catalog.demo import write_demo_music
 from datasets_catalog.ingest.models import Miner, curves_of
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import CachedSong, SongCache

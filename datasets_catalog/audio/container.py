@@ -147,10 +147,11 @@ class Demuxer:
                         yield packet
                 with RangeFile(link) as file:
                     last = lasts.pop(index, None)
-                    ending = (
-                        _ending(file, first, last, *lasts.values()) if first and last else "early"
-                    )
-                    self.ending = "early" if ending == "whole" != self.ending else ending
+                    ending: Ending = "early"
+                    if first and last:
+                        ending = _ending(file, first, last, *lasts.values())
+                    is_cut_within = ending == "whole" and self.ending != "whole"  # an earlier link
+                    self.ending = "early" if is_cut_within else ending
                     end = (last.pos or file.size) + last.size if last else file.size
                     if stream.container.format.name in _CHUNKED and _has_samples_from(file, end):
                         reason = "its header leaves out part of its sound, as after a power cut"

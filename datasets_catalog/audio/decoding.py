@@ -62,6 +62,7 @@ class AudioReader:
 
     @cached_property
     def claimed_duration_s(self) -> Seconds | None:
+        """The duration by the file's headers, which may be wrong."""
         return self._demuxer.claimed_duration_s()
 
     def blocks(self) -> Iterator[Audio]:
@@ -159,6 +160,7 @@ class AudioReader:
 
 
 def _form(frame: av.AudioFrame) -> tuple[str, str, int]:
+    """Give a frame's sample format, channel layout and rate."""
     return frame.format.name, frame.layout.name, frame.sample_rate
 
 

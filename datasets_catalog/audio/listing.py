@@ -1,6 +1,5 @@
 """Find the audio files of a folder, and keep count of what is passed over."""
 
-import errno
 import fnmatch
 import logging
 import os
@@ -136,40 +135,24 @@ def walk_audio_files(
     folder: Path, chosen: ListingFilter, avoid: Path | None = None
 ) -> Iterator[str]:
     """Yield each file below `folder` that `chosen` takes, in a stable order, following links."""
-    seen: set[tuple[int, int] | str] = set()
-    waiting = [("", str(folder))]
-    while waiting:
-        prefix, parent = waiting.pop()
-        try:
-            status = Path(parent).stat()
-            # Some network file systems number no file.
-            key = (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(parent)
-            if key in seen or (prefix and parent == str(avoid)):
-                continue
-            seen.add(key)
-            with os.scandir(parent) as found:
-                entries = sorted(found, key=lambda entry: entry.name)
-        except OSError as error:
-            if not prefix:
-                raise
-            chosen.cannot_read(parent, error)
+    root, seen = str(folder), set()
+
+    def note(error: OSError) -> None:
+        if error.filename == root:
+            raise error
+        chosen.cannot_read(error.filename, error)
+
+    for parent, folders, files in os.walk(root, onerror=note, followlinks=True):
+        real = os.path.realpath(parent)
+        if real in seen or (parent != root and parent == str(avoid)):
+            folders.clear()
             continue
-        folders = []
-        for entry in entries:
-            inner = prefix + entry.name
-            if _may_be_folder(entry):
-                if chosen.takes(inner, entry.path, is_folder=True):
-                    folders.append((f"{inner}/", entry.path))
-            elif chosen.takes(inner, entry.path):
-                yield entry.path
-        waiting += reversed(folders)
-
-
-def _may_be_folder(entry: os.DirEntry[str]) -> bool:
-    """Tell whether an entry is a folder, or a dead link that may lead to an unmounted one."""
-    try:
-        if entry.is_symlink():
-            entry.stat()
-        return entry.is_dir()
-    except OSError as error:
-        return error.errno != errno.ELOOP and not is_audio_name(entry.name, videos=True)
+        seen.add(real)
+        whole = parent.rstrip("/") + "/"
+        inner = whole.removeprefix(root).lstrip("/")
+        for name in sorted(files):
+            if suffix_of(name) not in _WITH_VIDEOS and not os.path.exists(whole + name):  # noqa: PTH110
+                folders.append(name)  # a dead link may lead to an unmounted folder
+            elif chosen.takes(inner + name, whole + name):
+                yield whole + name
+        folders[:] = [f for f in sorted(folders) if chosen.takes(inner + f, whole + f, True)]

@@ -72,6 +72,7 @@ class TemporaryAudio:
         return samples
 
     def blocks(self, start: int, stop: int) -> Iterator[Audio]:
+        """Yield the audio from `start` to `stop`, in blocks of about 12 s."""
         for first in range(start, stop, _BLOCK_SAMPLES):
             yield self.read(first, min(first + _BLOCK_SAMPLES, stop))
 
@@ -151,6 +152,7 @@ def _opened(part: ByteRange) -> Iterator[tuple[int, Callable[[int, int], Audio]]
 
 
 def _read_with_soundfile(sound: soundfile.SoundFile, start: int, n_samples: int) -> Audio:
+    """Read `n_samples` from `start` as stereo, by libsndfile's own seek."""
     start = place = min(start, sound.frames)
     if sound.format == "OGG":  # a seek into the last page lands in the wrong place
         place = max(0, min(start, sound.frames - _OGG_TAIL))

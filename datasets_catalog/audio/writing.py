@@ -1,24 +1,20 @@
-"""Write audio as WAV, FLAC, mp3 or Vorbis: to a file that appears once whole, or into a page."""
+"""Write audio as WAV, FLAC, mp3 or Vorbis, to a file that appears once it is whole."""
 
-import base64
 import io
 import itertools
-import os
 import shutil
 from collections.abc import Iterable, Mapping
-from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-import av
 import numpy as np
 import soundfile
 
 from datasets_catalog.audio.decoding import reblock, resample_blocks
 from datasets_catalog.base.errors import DataError, UsageError
 from datasets_catalog.base.files import replacing
-from datasets_catalog.base.units import SAMPLE_RATE, Audio
+from datasets_catalog.base.units import Audio
 
 _SUBTYPES = {16: "PCM_16", 24: "PCM_24", 32: "FLOAT"}
 _MAX_WAV_BYTES = (1 << 32) - (1 << 16)
@@ -26,7 +22,7 @@ _MP3_RATES_HZ = (8_000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 
 _MP3_KBPS = range(64, 321)
 """Below this, a frame is too small for the tag that holds the exact length."""
 _ID3_FRAMES = {"artist": b"TPE1", "title": b"TIT2", "album": b"TALB"}
-_QUICK_LAME = {"compression_level": "7"}  # six times as fast as libsndfile's fixed effort
+_VORBIS_QUALITY = 6  # of 10, which is about 192 kbit/s
 _VORBIS_BLOCK_SAMPLES = 1 << 15  # libvorbis copies a block onto the stack
 
 
@@ -38,23 +34,18 @@ class Encoding:
     bits: Literal[16, 24, 32] = 16
     """Per sample, in WAV and FLAC; 32 is floating point."""
     mp3_kbps: int = 320
-    ogg_quality: float = 6
-    """On Vorbis's scale, from 0 to 10; 6 is about 192 kbit/s."""
 
     def __post_init__(self) -> None:
         if self.bits == 32 and self.container != "wav":
             raise UsageError(f"Only WAV holds floating-point samples; {self.container} cannot.")
-        if self.bits == 24 and self.container in ("mp3", "ogg"):
-            raise UsageError(
-                f"An {self.container} has no bit depth: ask for 24 bits with WAV or FLAC."
-            )
-        if not 0 <= self.ogg_quality <= 10:
-            raise UsageError(f"Vorbis takes a quality of 0 to 10, not {self.ogg_quality}.")
+        if self.bits == 24 and self.container == "mp3":
+            raise UsageError("An mp3 has no bit depth: ask for 24 bits with WAV or FLAC.")
         if self.mp3_kbps not in _MP3_KBPS:
             raise UsageError(f"An mp3 takes 64 to 320 kbit/s, not {self.mp3_kbps}.")
 
     @property
     def can_clip(self) -> bool:
+        """Whether samples over full scale are lost in this format."""
         return self.bits != 32 and self.container != "ogg"
 
     def stored_rate(self, sample_rate: int) -> int:
@@ -64,36 +55,24 @@ class Encoding:
         return next((rate for rate in _MP3_RATES_HZ if rate >= sample_rate), _MP3_RATES_HZ[-1])
 
 
-class _Sink:
-    """An output file that remembers a failed write, whose reason libsndfile would lose."""
+class _Sink(io.FileIO):
+    """An output file that raises a failed write on closing, since libsndfile would lose it."""
 
-    def __init__(self, path: Path) -> None:
-        self._file = path.open("wb+", buffering=0)
-        self._error: OSError | None = None
+    error: OSError | None = None
 
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        return self._file.seek(offset, whence)
-
-    def tell(self) -> int:
-        return self._file.tell()
-
-    def write(self, content: bytes) -> int:
-        """Write, and keep any error for `check`, since it cannot pass through the library."""
+    def write(self, content: Any) -> int:
         left = memoryview(content)
         try:
             while left:
-                left = left[self._file.write(left) :]
+                left = left[super().write(left) :]
         except OSError as error:
-            self._error = self._error or error
+            self.error = error
         return len(content)
 
-    def check(self) -> None:
-        if self._error:
-            raise self._error
-
-    def close(self) -> None:
-        self._file.close()
-        self.check()
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        if self.error:
+            raise self.error
 
 
 def write_audio(
@@ -121,7 +100,7 @@ def write_audio(
     try:
         with replacing(path) as partial:
             with (
-                closing(_Sink(partial)) as sink,
+                _Sink(partial, "w+") as sink,
                 soundfile.SoundFile(sink, "w", rate, len(first), **options) as sound,
             ):
                 for name, value in () if is_mp3 else tags.items():
@@ -131,7 +110,8 @@ def write_audio(
                         sound.write(_quantize(block.T, encoding.bits))
                     else:  # four times as fast as copying the transposed block
                         sound.write(np.stack(list(block), axis=1))
-                    sink.check()
+                    if sink.error:
+                        break
             if is_mp3 and tags:
                 _prepend_id3(partial, tags)
     except soundfile.LibsndfileError as error:
@@ -168,7 +148,7 @@ def _format_options(encoding: Encoding, sample_rate: int, n_values: int) -> dict
         level = max(0, (high - encoding.mp3_kbps) / (high - low))
         return {"format": "mp3", "bitrate_mode": "CONSTANT", "compression_level": level}
     if encoding.container == "ogg":
-        level = 1 - encoding.ogg_quality / 10
+        level = 1 - _VORBIS_QUALITY / 10
         return {"format": "ogg", "subtype": "VORBIS", "compression_level": level}
     is_huge = encoding.container == "wav" and n_values * encoding.bits // 8 > _MAX_WAV_BYTES
     kind = "rf64" if is_huge else encoding.container
@@ -183,32 +163,3 @@ def _quantize(samples: Audio, bits: int) -> np.ndarray:
         steps = np.rint(channel * full_scale)
         column[:] = steps.clip(-full_scale, full_scale - 1, out=steps)
     return whole if bits == 16 else np.left_shift(whole, 32 - bits, out=whole)
-
-
-def data_uri(media_type: str, content: bytes) -> str:
-    """Make a `data:` address, by which a page holds a file within itself."""
-    return f"data:{media_type};base64,{base64.b64encode(content).decode()}"
-
-
-def mp3_uri(audio: Audio, kbps: int) -> str:
-    """Encode (channels, samples) at 44.1 kHz as a `data:` address, turned down if it would clip."""
-    samples = np.ascontiguousarray(audio / np.abs(audio).max(initial=1.0), np.float32)
-    layout, content = "mono" if len(samples) == 1 else "stereo", io.BytesIO()
-    frame = av.AudioFrame.from_ndarray(samples, format="fltp", layout=layout)
-    frame.sample_rate, frame.pts = SAMPLE_RATE, 0
-    with av.open(content, "w", format="mp3") as file:
-        stream = file.add_stream(
-            "libmp3lame", SAMPLE_RATE, _QUICK_LAME, layout=layout, bit_rate=1000 * kbps
-        )
-        file.mux(stream.encode(frame) + stream.encode(None))
-    return data_uri("audio/mpeg", content.getvalue())
-
-
-@dataclass(frozen=True, eq=False)
-class Player:
-    """Audio that Jupyter, Colab and VS Code show as a player."""
-
-    audio: Audio = field(repr=False)
-
-    def _repr_html_(self) -> str:
-        return f'<audio controls src="{mp3_uri(self.audio, kbps=192)}"></audio>'

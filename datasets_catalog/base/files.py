@@ -1,6 +1,7 @@
 """Files and folders that are written whole or not at all, their digests, and room on the disk."""
 
 import errno
+import hashlib
 import json
 import os
 import shutil
@@ -127,11 +128,8 @@ def digest(value: object) -> str:
 
 def digest_file(path: Path) -> str:
     """Return a hash of a file's bytes."""
-    hasher = xxhash.xxh3_128()
     with path.open("rb") as file:
-        while block := file.read(1 << 20):
-            hasher.update(block)
-    return hasher.hexdigest()
+        return hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()  # type: ignore[arg-type]
 
 
 def printable(path: Path | str) -> str:

@@ -4,11 +4,9 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from datasets_catalog.base.errors import MissingStageError, UsageError, did_you_mean
-from datasets_catalog.base.units import Audio
 from datasets_catalog.base.workspace import Workspace
 from datasets_catalog.calibration.answers import (
     Answers,
@@ -181,11 +179,6 @@ class Review:
         """Give the catalog's row of an excerpt, or None if it is not under review."""
         found = (s.excerpts for s in self.samples.values() if excerpt_id in s.excerpts.index)
         return next((excerpts.loc[excerpt_id] for excerpts in found), None)
-
-    def audio(self, row: pd.Series) -> Audio:
-        """Read an excerpt's audio as (channels, samples), turned down if it would clip."""
-        audio = self.catalog.audio(row)
-        return audio / np.abs(audio).max(initial=1.0)
 
     def question(self, answers: Answers, excerpt_id: str) -> Question | None:
         """Give an excerpt's question, also if the excerpt has left the catalog since then."""

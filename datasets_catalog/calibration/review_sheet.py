@@ -40,11 +40,12 @@ def write_sheet(review: Review, path: Path, size: int) -> None:
         row, name = review.row(question.excerpt_id), f"{question.excerpt_id}.flac"
         assert row is not None
         try:
-            audio = review.audio(row)
+            audio = review.catalog.audio(row)
         except DataError as error:
             log.warning("%s is left out: %s", question.excerpt_id, error)
             continue
-        write_audio(folder / name, [audio], SAMPLE_RATE, Encoding("flac"))
+        unclipped = audio / abs(audio).max(initial=1.0)
+        write_audio(folder / name, [unclipped], SAMPLE_RATE, Encoding("flac"))
         cells = row["source"], row["path"], round(row["start_s"], 3), f"{folder.name}/{name}"
         rows.append([question.excerpt_id, *cells, ""])
     with replacing(path) as partial:

@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
+from datasets_catalog.audio.clips import Player
 from datasets_catalog.audio.volume import QUIET_DB
-from datasets_catalog.audio.writing import Player
 from datasets_catalog.catalog.activity import window_level_db
 
 _LIMITS = (0.002, 0.9999)

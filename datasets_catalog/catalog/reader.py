@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import pandas as pd
 import pyarrow as pa
 
+from datasets_catalog.audio.clips import Player
 from datasets_catalog.audio.container import ByteRange
-from datasets_catalog.audio.writing import Player
 from datasets_catalog.base.errors import DataError, MissingStageError, UsageError, did_you_mean
 from datasets_catalog.base.units import Audio, to_samples
 from datasets_catalog.base.workspace import Workspace

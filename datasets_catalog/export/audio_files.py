@@ -12,7 +12,7 @@ from datasets_catalog.audio.writing import Encoding, write_audio
 from datasets_catalog.base.errors import DataError, UsageError
 from datasets_catalog.base.files import check_new, filling, size_text
 from datasets_catalog.base.progress import track
-from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, Audio, Seconds, to_samples
+from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, Audio, to_samples
 from datasets_catalog.base.user_text import write_spreadsheet
 from datasets_catalog.catalog.pseudo_stems import MIXTURE
 from datasets_catalog.catalog.reader import Catalog
@@ -79,11 +79,6 @@ def _with_tags(catalog: Catalog, rows: pd.DataFrame) -> pd.DataFrame:
     return rows.merge(tags, how="left", on="track_id")
 
 
-def export_bytes(duration_s: Seconds, n_sources: int, audio_format: str = "wav") -> float:
-    """Estimate the size of so much audio, exported as stems with their mixture."""
-    return duration_s * (n_sources + 1) * BYTES_PER_S[audio_format]
-
-
 def export_stems(
     catalog: Catalog,
     rows: pd.DataFrame,
@@ -120,19 +115,18 @@ def export_stems(
     subsets = rows["track_id"].isin(held_out).map({True: "valid/", False: "train/"})
     rows = rows.assign(folder=subsets + rows["segment_id"])
     duration_s = rows["duration_s"].sum() + sum(song.duration_s for song in valid)
-    n_bytes, encoding = export_bytes(duration_s, len(names), audio_format), Encoding(audio_format)
+    n_bytes = duration_s * (len(names) + 1) * BYTES_PER_S[audio_format]
+    encoding = Encoding(audio_format)
     log.info("The export will take about %s.", size_text(n_bytes))
     way_out = "choose fewer with --sample" + ", use --format flac" * (audio_format == "wav")
     with filling(folder, n_bytes, "manifest.parquet", way_out) as aside:
         (aside / "valid").mkdir()
         silent = set(names)
-        for path, own in track(
-            list(rows.sort_values("start_s").groupby("stems_path")), "Exporting"
-        ):
+        tracks = list(rows.sort_values("start_s").groupby("stems_path"))
+        for path, own in track(tracks, "Exporting"):
             spans = [(to_samples(r.start_s), to_samples(r.duration_s)) for r in own.itertuples()]
-            for place, stems in zip(
-                own.folder, catalog.stored_stems(path).spans(spans), strict=True
-            ):
+            segments = catalog.stored_stems(path).spans(spans)
+            for place, stems in zip(own["folder"], segments, strict=True):
                 sounding = _write_song(aside / place, list(stems.values()), groups, encoding)
                 silent -= sounding if place.startswith("train/") else set()
         if silent:
@@ -153,9 +147,8 @@ def export_stems(
 def _sums(stems: Sequence[str], names: Sequence[str]) -> dict[str, tuple[int, ...]]:
     """Give the places of the stems that sum to each source, or nothing unless all are used."""
     groups = matching_sources(stems, names)
-    return (
-        groups if (len(groups), sum(map(len, groups.values()))) == (len(names), len(stems)) else {}
-    )
+    n_used = sum(map(len, groups.values()))
+    return groups if len(groups) == len(names) and n_used == len(stems) else {}
 
 
 def _write_song(

@@ -1,8 +1,8 @@
 """Choose the rows of an export."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Literal
 
 import pandas as pd
 
@@ -11,41 +11,31 @@ from datasets_catalog.catalog.reader import Catalog, read_saved_rows
 from datasets_catalog.catalog.verdicts import drop_rejected
 
 
-@dataclass(frozen=True)
-class Choice:
-    """The options of `tacet export` that choose rows. `excerpts` and `segments` are saved rows."""
+def choose_rows(
+    catalog: Catalog,
+    table: Literal["excerpts", "segments"],
+    saved: Path | None,
+    wanted: Mapping[str, Sequence[str] | None],
+    sample: int | None,
+    min_confidence: float = 0,
+) -> pd.DataFrame:
+    """Read a table's rows, or those `saved` as Parquet, and keep a random `sample` at most.
 
-    sources: Sequence[str]
-    collections: Sequence[str]
-    excerpts: Path | None
-    segments: Path | None
-    min_confidence: float
-    sample: int | None
-
-    def excerpts_of(self, catalog: Catalog) -> pd.DataFrame:
-        wanted = {"source": self.sources, "collection": self.collections}
-        filters = {name: _spelt(catalog, name, values) for name, values in wanted.items() if values}
-        if not self.excerpts:
-            return self._sampled(catalog.excerpts(columns=None, rejected=False, **filters))
-        rows = drop_rejected(read_saved_rows(self.excerpts, "excerpts"), catalog.verdicts())
-        for name, values in filters.items():
-            rows = rows[rows[name].isin(values)]
-        return self._sampled(rows)
-
-    def segments_of(self, catalog: Catalog) -> pd.DataFrame:
-        saved = self.segments
-        rows = (
-            catalog.current_segments(read_saved_rows(saved, "segments"))
-            if saved
-            else catalog.segments()
-        )
-        if self.collections:
-            rows = rows[rows["collection"].isin(_spelt(catalog, "collection", self.collections))]
-        return self._sampled(rows[rows["confidence"] >= self.min_confidence])
-
-    def _sampled(self, rows: pd.DataFrame) -> pd.DataFrame:
-        is_more = self.sample and self.sample < len(rows)
-        return rows.sample(self.sample, random_state=0).sort_index() if is_more else rows
+    `wanted` gives, by column, the values that a row may have, in any letter case.
+    """
+    filters = {name: _spelt(catalog, name, values) for name, values in wanted.items() if values}
+    if not saved:
+        rows = getattr(catalog, table)(**filters)
+    elif table == "excerpts":
+        rows = drop_rejected(read_saved_rows(saved, table), catalog.verdicts())
+    else:
+        rows = catalog.current_segments(read_saved_rows(saved, table))
+    for name, values in filters.items():
+        rows = rows[rows[name].isin(values)]
+    if min_confidence:
+        rows = rows[rows["confidence"] >= min_confidence]
+    is_more = sample and sample < len(rows)
+    return rows.sample(sample, random_state=0).sort_index() if is_more else rows
 
 
 def _spelt(catalog: Catalog, column: str, names: Sequence[str]) -> list[str]:

@@ -113,6 +113,7 @@ def _entries(location: str, state: ListedFile | None) -> list[_Entry]:
 
 
 def _read_parquet(file: Path) -> list[_Entry]:
+    """Read a Parquet list as each row's path and its other columns."""
     import pyarrow as pa  # not above, since reading any settings imports this module
     import pyarrow.parquet as pq
 
@@ -142,6 +143,7 @@ def _read_table(table: Table) -> list[_Entry]:
     """Read a table of any columns, whose header is above the first row that names an audio file."""
 
     def fit(separator: str) -> tuple[bool, int, int, int]:
+        """Rank a separator: by a header, then the files found, the files named and the width."""
         rows = [cells for _, cells in table.heads[separator]]
         paths = [found for cells in rows if (found := list(filter(_is_audio, cells)))]
         n_present = sum(any(map(table.exists, found)) for found in paths)
@@ -185,6 +187,7 @@ def _is_audio(cell: object) -> bool:
 
 
 def _is_header(cells: Sequence[str]) -> bool:
+    """Tell whether a row holds the title of a column of paths."""
     return not _TITLES.isdisjoint(map(title_of, cells))
 
 

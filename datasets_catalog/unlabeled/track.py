@@ -15,7 +15,6 @@ from datasets_catalog.audio.volume import HOP_S, Series, hop_power, hop_starts
 from datasets_catalog.base.errors import AudioError
 from datasets_catalog.base.files import digest_file
 from datasets_catalog.base.units import ANALYSIS_RATE, CHANNELS, SAMPLE_RATE, Audio, Seconds
-from datasets_catalog.unlabeled.scan import FoundFile
 
 _BLOCK_HOPS = 80  # whole hops in whole samples
 _BLOCK_SAMPLES = round(_BLOCK_HOPS * HOP_S * SAMPLE_RATE)
@@ -67,12 +66,6 @@ def id_of_bytes(path: Path) -> str | None:
         return digest_file(path)[:16] if 0 < path.stat().st_size <= _MAX_DIGESTED_BYTES else None
     except OSError:
         return None
-
-
-def decode(file: FoundFile, max_track_s: Seconds, heartbeat: Callable[[], None]) -> Iterator[Audio]:
-    """Fetch a collection's file, and yield it as blocks of 44.1 kHz stereo."""
-    with file.local_copy(heartbeat) as path:
-        yield from decode_file(path, max_track_s, heartbeat)
 
 
 def decode_file(path: Path, max_track_s: Seconds, heartbeat: Callable[[], None]) -> Iterator[Audio]:

@@ -1,6 +1,7 @@
 """The command `tacet export`."""
 
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -61,7 +62,7 @@ def export(
     """Write excerpts, pseudo-stems for another trainer, or a snapshot of both."""
     from datasets_catalog.catalog.reader import Catalog
     from datasets_catalog.export.audio_files import export_excerpts, export_stems
-    from datasets_catalog.export.rows import Choice
+    from datasets_catalog.export.rows import choose_rows
 
     from ..exporting import export_snapshot, project_of, teachers_names, validation_songs
 
@@ -78,26 +79,26 @@ def export(
     for option, (value, layouts) in given.items():
         if value and layout.value not in layouts.split():
             raise UsageError(f"{option} goes with --layout {' or '.join(layouts.split())}.")
-    choice = Choice(source or [], collection or [], excerpts, segments, min_confidence, sample)
     catalog, out = Catalog(workspace), out.expanduser()
     if project := project_of(catalog):
         project.check_output(out)
+    wanted = {"collection": collection}
+    mined = partial(choose_rows, catalog, "excerpts", excerpts, wanted | {"source": source}, sample)
+    labelled = partial(choose_rows, catalog, "segments", segments, wanted, sample, min_confidence)
     if layout == _Layout.snapshot:  # of both kinds of row, unless a file is given for only one
-        has_excerpts = excerpts or (catalog.has("excerpts") and not segments)
-        has_segments = segments or (catalog.has("segments") and not excerpts)
-        mined = choice.excerpts_of(catalog) if has_excerpts else None
-        labelled = choice.segments_of(catalog) if has_segments else None
-        record = export_snapshot(catalog, out, excerpts=mined, segments=labelled)
+        record = export_snapshot(
+            catalog,
+            out,
+            excerpts=mined() if excerpts or (catalog.has("excerpts") and not segments) else None,
+            segments=labelled() if segments or (catalog.has("segments") and not excerpts) else None,
+        )
         print(f"Wrote the snapshot {record.id}, described in {out / 'README.md'}")
     elif layout == _Layout.stems:
-        rows, valid = choice.segments_of(catalog), validation_songs(project)
+        rows, valid = labelled(), validation_songs(project)
         names = (sources or "").replace(",", " ").split() or teachers_names(catalog, project)
         rows = export_stems(catalog, rows, out, names, valid, "flac" if audio == "flac" else "wav")
         print(f"Wrote {len(rows)} segment(s), listed in {out / 'manifest.parquet'}")
     else:
-        formats: dict[str, Any] = {
-            "audio_format": str(audio or "flac"),
-            "manifest_format": manifest,
-        }
-        rows = export_excerpts(catalog, choice.excerpts_of(catalog), out, **formats)
+        kinds: dict[str, Any] = {"audio_format": str(audio or "flac"), "manifest_format": manifest}
+        rows = export_excerpts(catalog, mined(), out, **kinds)
         print(f"Wrote {len(rows)} excerpt(s), listed in {out / f'manifest.{manifest}'}")

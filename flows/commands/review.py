@@ -1,23 +1,15 @@
-"""`tacet review`."""
+"""The command `tacet review`."""
 
 import json
 import logging
-import os
-import signal
-import sys
-import threading
-from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from datasets_catalog.base.errors import UsageError
 
 from .options import WorkspaceArgument
-
-if TYPE_CHECKING:
-    from ..review.page import Page
 
 log = logging.getLogger(__name__)
 
@@ -63,9 +55,10 @@ def review(
         write_sheet(opened, sheet.expanduser(), sample)
     elif not as_json:
         from ..review.page import Page
+        from ..review.server import serve
 
         opened.draw(sample)
-        _serve(Page(project, opened), port)
+        serve(Page(project, opened), port)
     found = opened.findings()
     if as_json:
         for sentences in review_table(found).notes:
@@ -75,21 +68,3 @@ def review(
         print(review_table(found))
     if answers or not (sheet or as_json):
         refresh_report(project)
-
-
-def _serve(page: "Page", port: int) -> None:
-    """Serve the review's page, and open it in a browser, until the user presses Ctrl+C."""
-    import webbrowser
-
-    from ..review.server import ReviewServer
-
-    with ReviewServer(page, port) as server:
-        print(f"The page is at {server.url}", flush=True)
-        log.info("Each answer is saved at once. Press Ctrl+C here when you are done.")
-        # With no display, `webbrowser` would start a text browser, which plays nothing.
-        if sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & set(os.environ):
-            threading.Thread(target=webbrowser.open, args=[server.url], daemon=True).start()
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-        with suppress(KeyboardInterrupt):
-            server.serve_forever()
-        server.lock.acquire()  # an answer that is being saved is saved whole

@@ -217,7 +217,7 @@ def demo(
     unset: Unset = None,
 ) -> None:
     """Run the whole pipeline on synthetic music, in a few minutes."""
-    from datasets_catalog.demo.music import write_demo_music
+    from datasets_catalog.demo import write_demo_music
 
     from ..config.project import Project
     from ..config.request import open_workspace

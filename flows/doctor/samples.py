@@ -9,7 +9,7 @@ import numpy as np
 from torch import nn
 
 from datasets_catalog.base.units import Seconds
-from datasets_catalog.demo.music import write_demo_music
+from datasets_catalog.demo import write_demo_music
 from datasets_catalog.ingest.models import LoadedMiner, LoadedTeacher
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import CachedSong, SongCache

@@ -3,13 +3,13 @@
 import logging
 from collections.abc import Iterator, Sequence
 from pathlib import PurePath
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from datasets_catalog.audio.clips import clip_of
 from datasets_catalog.audio.conditioning import to_mono
-from datasets_catalog.audio.writing import mp3_uri
 from datasets_catalog.base.errors import DataError, TacetError
 from datasets_catalog.base.units import SAMPLE_RATE, Audio, to_samples
 from datasets_catalog.catalog.reader import Catalog
@@ -21,7 +21,6 @@ from separator.inference.separator import Separator
 from ..config.project import Project
 from ..experiments.runs import trained_runs, trusted_class
 from .mined import in_order, track_name
-from .plots import spectrogram
 
 log = logging.getLogger(__name__)
 
@@ -33,18 +32,11 @@ _KBPS = 64
 _CONFIDENCE_QUANTILES = {"The surest": 1.0, "A typical one": 0.5, "The least sure": 0.0}
 
 
-class Clip(NamedTuple):
-    """An mp3 and its spectrogram, both as `data:` addresses."""
-
-    audio: str
-    picture: str
-
-
-def clips_of(audios: Sequence[Audio]) -> list[Clip]:
+def clips_of(audios: Sequence[Audio]) -> list[dict[str, str]]:
     """Make a mono clip of each (channels, samples), all turned down alike if any would clip."""
     monos = [to_mono(audio) for audio in audios]
     peak = max(np.abs(mono).max(initial=1.0) for mono in monos)
-    return [Clip(mp3_uri(mono[None] / peak, _KBPS), spectrogram(mono / peak)) for mono in monos]
+    return [clip_of(mono[None] / peak, _KBPS) for mono in monos]
 
 
 def choose_excerpts(catalog: Catalog) -> dict[str, dict[str, pd.DataFrame]]:
@@ -78,6 +70,7 @@ def excerpts_section(project: Project) -> dict[str, Any] | None:
     names = {track["track_id"]: track_name(track) for _, track in tracks.iterrows()}
 
     def card(row: pd.Series) -> dict[str, Any]:
+        """Give an excerpt's row, its track's name, and its clip unless the audio is lost."""
         shown = {"row": row.to_dict(), "name": names.get(row["track_id"], row["path"])}
         try:
             audio = catalog.audio(row)[:, : to_samples(_EXCERPT_S)]
@@ -97,10 +90,8 @@ def excerpts_section(project: Project) -> dict[str, Any] | None:
 
 def _remixes(project: Project, cards: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """Yield for each source an excerpt, that source from a training song, and their sum."""
-    train, rng = (
-        project.cache.load(project.splits.train[:_TRAINING_SONGS]),
-        np.random.default_rng(0),
-    )
+    train = project.cache.load(project.splits.train[:_TRAINING_SONGS])
+    rng = np.random.default_rng(0)
     for index, source in enumerate(project.settings.data.sources):
         for card in [each for each in cards.get(source, {}).get("random", []) if each["clip"]][:1]:
             n_samples = card["audio"].shape[-1]

@@ -12,18 +12,19 @@ from typing import Any
 import jinja2
 
 from datasets_catalog.base.errors import MissingStageError, TacetError
-from datasets_catalog.base.workspace import MODEL_FILE
+from datasets_catalog.base.workspace import MODEL_FILE, Workspace
+from tacet_training.curves import CURVES_FILE, read_curves
 
 from ..config.project import Project
-from ..config.settings import CEILING, FLOOR, REMIX, STUDENT
+from ..config.settings import BASELINE, CEILING, FLOOR, REMIX, STUDENT
 from ..experiments.comparison import MODEL, comparisons
 from ..experiments.rounds import history
+from ..experiments.runs import is_repeat
 from ..models.provenance import score_caveats
 from . import plots, results
 from .listening import excerpts_section, segments_section, separation_section
 from .mined import mined_section, plain_text
 from .purity import Purity, review_findings, review_table
-from .training import models_section
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +40,7 @@ def render_page(project: Project) -> str:
         "segments": segments_section,
         "separation": separation_section,
         "rounds": lambda project: results.history_table(history(project.workspace)),
-        "models": models_section,
+        "models": training_section,
     }
     sections, problems = {}, {}
     for name, make in makers.items():
@@ -61,7 +62,6 @@ def render_page(project: Project) -> str:
         "text": plain_text,
         "number": _number,
         "counted": results.counted,
-        "setting": results.setting_text,
         "gaps": results.gaps_text,
         "differences": results.differences_text,
         "clock": lambda time_s: "{}:{:02d}".format(*divmod(int(time_s), 60)),
@@ -125,6 +125,49 @@ def calibration_section(project: Project) -> dict[str, Any]:
             colour = plots.source_colour(project.settings.data.sources, source)
             pictures[source] = plots.calibration_plots(found, found.curve, targets, colour)
     return {"purity": purity, "targets": targets, "plots": pictures}
+
+
+def training_section(project: Project) -> dict[str, Any] | None:
+    """Plot the losses and validation scores of each model whose training has begun."""
+    workspace, sources = project.workspace, project.settings.data.sources
+    names = [path.parent.name for path in workspace.separators.glob(f"*/{CURVES_FILE}")]
+    names.sort(key=lambda name: (name != BASELINE, name != REMIX, name))
+    runs = {name: read_curves(workspace.separators / name) for name in names if not is_repeat(name)}
+    colours = dict(zip(runs, plots.RUN_COLOURS, strict=False))
+    detector = read_curves(project.detector_folder)
+    loss = detector.get("loss/detection")
+
+    def by_run(curve: str) -> list[tuple[str, str, Any]]:
+        return [(name, colour, runs[name].get(curve)) for name, colour in colours.items()]
+
+    def by_source(curves: dict[str, Any], prefix: str) -> list[tuple[str, str, Any]]:
+        return [(s, plots.source_colour(sources, s), curves.get(prefix + s)) for s in sources]
+
+    charts = {
+        "Separators: training loss": by_run("loss/supervised"),
+        "Separators: validation SDR, dB": by_run("valid/score"),
+        **{f"{n}: loss of the remix step": by_source(runs[n], "loss/remix/") for n in colours},
+        "Detector: training loss": [("detector", plots.RUN_COLOURS[1], loss)],
+        "Detector: validation loss": by_source(detector, "valid/loss/"),
+    }
+    drawn = []
+    for title, lines in charts.items():
+        if lines := [line for line in lines if line[2]]:
+            drawn.append((title, lines, plots.curves_plot(lines)))
+    unfinished = {
+        name: max((points[-1][0] for points in curves.values() if points), default=0)
+        for name, curves in runs.items()
+        if _is_training(workspace, name)
+    }
+    section = {"charts": drawn, "not_plotted": list(runs)[len(colours) :], "unfinished": unfinished}
+    return section if runs or detector else None
+
+
+def _is_training(workspace: Workspace, run: str) -> bool:
+    """Say whether a run's training has begun and not finished."""
+    if record := workspace.record(f"train/{run}"):
+        return "result" not in record
+    return not (workspace.separators / run / MODEL_FILE).exists()
 
 
 def _number(value: float | None, style: str = ",.0f") -> str:

@@ -4,14 +4,11 @@ import logging
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
-from datasets_catalog.base.errors import MissingStageError, TacetError
+from datasets_catalog.base.errors import MissingStageError
 from datasets_catalog.calibration.answers import Answers
 from datasets_catalog.calibration.review import Finding, Review
-from datasets_catalog.catalog.reader import Catalog
-from datasets_catalog.catalog.snapshot_record import Provenance
-from datasets_catalog.demo.music import are_demo_songs, is_demo_folder
+from datasets_catalog.demo import are_demo_songs, is_demo_folder
 from datasets_catalog.ingest.thresholds import Thresholds, shifted
 from separator.teaching.miner import level_of
 from separator.teaching.settings import SEPARATOR
@@ -19,7 +16,6 @@ from separator.teaching.settings import SEPARATOR
 from ..config.miners import miner_choices
 from ..config.project import Project
 from ..models import miners
-from ..models.teachers import teacher_model
 from .results import Table, counted
 
 log = logging.getLogger(__name__)
@@ -27,7 +23,6 @@ log = logging.getLogger(__name__)
 _LEAST_SONGS = 3
 _SONGS_NAMED = 8
 _HEADER = ["", "Threshold", "Precision", "Recall", "Evidence", "Excerpt purity", "95th pct."]
-_MINING_SETTINGS = {"preset", "miner", "calibration", "extraction", "teacher"}
 
 
 @dataclass(frozen=True)
@@ -75,16 +70,21 @@ class Purity:
         where = self.thresholds.calibrated_on + " of another workspace" * self.is_borrowed
         return f"Calibrated on {where}: {counted(len(songs), 'song')} ({names}). {caution} {advice}"
 
+    def holds_at(self, source: str, threshold: float | None) -> bool:
+        """Say whether calibration's figures describe what this threshold mines of the source."""
+        found = self.thresholds.sources[source]
+        is_calibrated = threshold == found.threshold and found.raised_from is None
+        return self.applies and threshold is not None and is_calibrated
+
     def table(self) -> Table:
         """Tabulate each source's threshold, with its figures if they are for that threshold."""
         rows, notes = [], []
         for source, found in self.thresholds.sources.items():
             value = self.project.settings.extraction.thresholds.get(source, found.threshold)
-            is_moved = value != found.threshold or found.raised_from is not None
-            if is_moved:
+            if value != found.threshold or found.raised_from is not None:
                 who = "The settings" if value != found.threshold else "A listener's answers"
                 notes.append(f"{who} move the threshold of {source}, so no figure describes it.")
-            holds = self.applies and value is not None and not is_moved
+            holds = self.holds_at(source, value)
             figures: list[object] = [None, None, None, "not measured", None]
             if holds and found.excerpt_purity:
                 evidence = f"{found.evidence_s:.0f} s ({counted(found.evidence_songs, 'song')})"
@@ -151,43 +151,3 @@ def review_table(findings: Mapping[str, Finding]) -> Table:
     said = {source: " ".join(each.consequences) for source, each in findings.items()}
     notes = [f"{source.capitalize()}: {text}" for source, text in said.items() if text]
     return Table(["Without", "Purity as mined (95% interval)", "Answers", "Unsure"], rows, notes)
-
-
-def provenance_of(project: Project, catalog: Catalog) -> Provenance:
-    """Record for a snapshot which settings and models made the catalog, and how pure it is."""
-    teacher: dict[str, Any] = {}
-    if catalog.has("segments"):
-        result = (project.workspace.record("label") or {}).get("result", {})
-        ids = catalog.segments(columns=["teacher_id"])["teacher_id"]
-        teacher = {"name": result.get("teacher", "a teacher"), "id": next(iter(ids), None)}
-        with suppress(TacetError):
-            if (model := teacher_model(project)).identity() == teacher["id"]:
-                teacher |= {"name": model.title, "sources": list(model.sources())}
-    miner, purity = _miner_and_purity(project, catalog) if catalog.has("excerpts") else ({}, {})
-    settings = project.settings.model_dump(mode="json", include=_MINING_SETTINGS)
-    return Provenance(settings, miner, teacher, purity)
-
-
-def _miner_and_purity(project: Project, catalog: Catalog) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Describe the rows' miner, and each measurement of purity at the rows' own thresholds."""
-    runs = catalog.runs(columns=["source", "threshold", "detector_id", "miner"], rejected=True)
-    if runs.empty:
-        return {}, {}
-    thresholds = dict(zip(runs["source"], runs["threshold"].tolist(), strict=True))
-    miner = {"name": runs["miner"][0], "id": runs["detector_id"][0], "thresholds": thresholds}
-    purity: dict[str, list[dict[str, Any]]] = {source: [] for source in thresholds}
-    with suppress(TacetError):
-        if (stated := Purity.of(project)).thresholds.detector_id == miner["id"]:
-            songs = stated.thresholds.songs
-            where = f"on {len(songs)} calibration song(s), and not on this music"
-            for source, found in stated.thresholds.sources.items():
-                is_same = found.threshold == thresholds.get(source) and found.raised_from is None
-                if stated.applies and is_same and (share := found.excerpt_purity):
-                    figures = {"purity": share.value, "low": share.low, "high": share.high}
-                    purity[source].append(figures | {"songs": songs, "from": where})
-            miner["name"] = " and ".join(map(miners.miner_title, miners.chosen_miners(project)))
-    for source, finding in review_findings(project).items():
-        where = f"before any rejection, from a listener's {finding.n_answers} answers"
-        where += ", which also chose the threshold" * finding.chose_threshold
-        purity[source] += [finding.to_json() | {"from": where}] if finding.purity else []
-    return miner, purity

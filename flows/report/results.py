@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from datasets_catalog.base.workspace import Workspace
-from datasets_catalog.demo.music import is_demo_folder
+from datasets_catalog.demo import is_demo_folder
 from separator.metrics.comparison import BETTER, NOT_ENOUGH, WORSE
 from separator.metrics.summary import (
     format_table,
@@ -131,7 +131,7 @@ def comparison_text(comparison: Comparison, workspace: Path, is_chosen_pair: boo
     """Show how two runs differ, the gains and the verdict; for a chosen pair, each song's too."""
     run, control, parts = comparison.run, comparison.control or "", []
     if comparison.differences:
-        rows = [(key, *map(setting_text, values)) for key, values in comparison.differences.items()]
+        rows = [(key, *map(_as_text, values)) for key, values in comparison.differences.items()]
         parts.append(markdown_table(["Differs in", run, control], rows))
     elif control:
         parts.append(f"{run} and {control} have the same settings.")
@@ -171,11 +171,11 @@ def verdict_text(comparison: Comparison, workspace: Path, is_chosen_pair: bool =
 
 def differences_text(differences: Differences) -> str:
     """List the settings in which two runs differ, as in `separator.steps (500 against 2700)`."""
-    pairs = {key: " against ".join(map(setting_text, pair)) for key, pair in differences.items()}
+    pairs = {key: " against ".join(map(_as_text, pair)) for key, pair in differences.items()}
     return ", ".join(f"{key} ({pair})" for key, pair in pairs.items())
 
 
-def setting_text(value: object) -> str:
+def _as_text(value: object) -> str:
     """Write a setting's value as JSON, but text without its quotes."""
     return value if value and isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 

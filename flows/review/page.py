@@ -3,16 +3,15 @@
 import logging
 import shlex
 import threading
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
-from datasets_catalog.audio.conditioning import to_mono
-from datasets_catalog.audio.writing import mp3_uri
+from datasets_catalog.audio.clips import clip_of
 from datasets_catalog.base.errors import TacetError, UsageError
-from datasets_catalog.base.units import SAMPLE_RATE, Audio
+from datasets_catalog.base.units import SAMPLE_RATE
 from datasets_catalog.calibration.answers import Answers, Heard, Question
 from datasets_catalog.calibration.review import Review
 from datasets_catalog.catalog.tracks import OK
@@ -24,7 +23,6 @@ from separator.teaching.miner import SeparatorMiner
 from ..config.project import Project
 from ..models.miners import chosen_miners
 from ..report.mined import plain_text, track_name
-from ..report.plots import spectrogram
 from ..report.stage import refresh_report
 
 log = logging.getLogger(__name__)
@@ -43,7 +41,7 @@ class Page:
         self._tracks = tracks.drop_duplicates("track_id").set_index("track_id")
         self._skips: list[tuple[Question, Question | None]] = []
         """The question at which each track was skipped, and the answer that came before it."""
-        self._separators: dict[ModelReference, Separator] = {}
+        self._separator = cache(partial(Separator, device=project.settings.compute.device))
         self._separating = threading.Lock()
 
     def state(self) -> Json:
@@ -76,20 +74,18 @@ class Page:
 
     def excerpt(self, excerpt_id: str) -> Json:
         """Give an excerpt's audio and spectrogram."""
-        return _clip(self._review.audio(self._row(excerpt_id)))
+        return clip_of(self._review.catalog.audio(self._row(excerpt_id)), _KBPS)
 
     def estimate(self, excerpt_id: str) -> Json:
         """Give a separator's estimate of the source in an excerpt, made loud, and that gain."""
-        row, device = self._row(excerpt_id), self._project.settings.compute.device
+        row = self._row(excerpt_id)
         if not (model := self._models.get(row["source"])):
             raise UsageError("No separator among the miners knows this source.")
         with self._separating:
-            if model not in self._separators:
-                self._separators[model] = Separator(model, device=device)
-            stems = self._separators[model].separate(self._review.audio(row), SAMPLE_RATE)
+            stems = self._separator(model).separate(self._review.catalog.audio(row), SAMPLE_RATE)
         estimate = list(stems.values())[standard_names(list(stems)).index(row["source"])]
         gain = _LOUD_PEAK / float(np.abs(estimate).max(initial=_LEAST_PEAK))
-        return _clip(estimate * gain) | {"gain_db": 20 * float(np.log10(gain))}
+        return clip_of(estimate * gain, _KBPS) | {"gain_db": 20 * float(np.log10(gain))}
 
     def report(self) -> Json:
         """Bring the workspace's report up to date with the answers, and give its path if any."""
@@ -179,8 +175,3 @@ class Page:
 def _name_of(step: Question) -> str:
     """Name an answer or a skip, so that a tab can say which one it means to take back."""
     return f"{step.heard or 'skip'} {step.excerpt_id}"
-
-
-def _clip(audio: Audio) -> Json:
-    """Encode (channels, samples) as an mp3 and a spectrogram, both as `data:` addresses."""
-    return {"audio": mp3_uri(audio, _KBPS), "picture": spectrogram(to_mono(audio))}

@@ -2,8 +2,12 @@
 
 import json
 import logging
+import os
 import secrets
+import signal
+import sys
 import threading
+import webbrowser
 from contextlib import nullcontext, suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -28,6 +32,20 @@ _HEADERS = {
     "Referrer-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
 }
+
+
+def serve(page: Page, port: int) -> None:
+    """Serve the review's page, and open it in a browser, until the user presses Ctrl+C."""
+    with ReviewServer(page, port) as server:
+        print(f"The page is at {server.url}", flush=True)
+        log.info("Each answer is saved at once. Press Ctrl+C here when you are done.")
+        # With no display, `webbrowser` would start a text browser, which plays nothing.
+        if sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & set(os.environ):
+            threading.Thread(target=webbrowser.open, args=[server.url], daemon=True).start()
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        with suppress(KeyboardInterrupt):
+            server.serve_forever()
+        server.lock.acquire()  # an answer that is being saved is saved whole
 
 
 class ReviewServer(ThreadingHTTPServer):

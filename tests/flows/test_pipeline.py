@@ -11,7 +11,7 @@ from tacet_demucs.flows.experiments.comparison import comparisons
 
 import tacet_demucs
 from datasets_catalog.base.errors import MissingStageError, UsageError
-from datasets_catalog.demo.music import write_demo_music
+from datasets_catalog.demo import write_demo_music
 from datasets_catalog.ingest.thresholds import Thresholds
 from separator.loading.reference import load_separator
 from tacet_training.curves import read_curves

@@ -128,6 +128,30 @@ def test_ffmpeg_alone_gets_a_chain_and_a_truncated_wav_wrong(saved):
         read_audio(path, whole=True)
 
 
+def samples_by_ffmpeg(path):
+    with av.open(path) as container:
+        return sum(frame.samples for frame in container.decode(audio=0))
+
+
+@pytest.mark.parametrize("kind", ["wav", "rf64", "w64", "aiff", "caf"])
+def test_ffmpeg_alone_loses_what_follows_an_unfinished_header(saved, kind):
+    early = clean(kind, 0.5)
+    assert samples_by_ffmpeg(saved(early + clean(kind)[len(early) :], kind)) == RATE / 2
+
+
+@pytest.mark.parametrize("kind", ["aiff", "au", "mp3", "opus", "mkv"])
+def test_ffmpeg_alone_passes_over_a_truncation(saved, kind):
+    path = saved(clean(kind)[: len(clean(kind)) * 7 // 10], kind)
+    assert samples_by_ffmpeg(path) < 1.5 * RATE
+    with pytest.raises(AudioError, match="truncated"):
+        read_audio(path, whole=True)
+
+
+def test_ffmpeg_alone_refuses_a_wav_behind_a_tag(saved):
+    with pytest.raises(av.FFmpegError):
+        samples_by_ffmpeg(saved(ID3 + clean("wav")))
+
+
 @pytest.mark.parametrize("kind", ["mp3", "aac"])
 def test_a_mono_lead_in_does_not_make_a_song_mono(saved, kind):
     path = saved(clean(kind, 1, 22_050, 1) + clean(kind, 4, 44_100, 2, 400), kind)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import soundfile
 
+from datasets_catalog.audio import writing
 from datasets_catalog.audio.decoding import read_audio
 from datasets_catalog.audio.writing import Encoding, write_audio
 from datasets_catalog.base.errors import DataError, UsageError
@@ -62,12 +63,10 @@ def test_an_mp3_takes_the_nearest_rate_that_it_has(tmp_path):
 
 
 def test_vorbis_keeps_its_length_and_level_and_seeks_exactly(tmp_path):
-    audio, sizes = 3 * tones(200_017, 44_100), []
-    for quality in (0, 8):
-        write_audio(tmp_path / "a.ogg", [audio], 44_100, Encoding("ogg", ogg_quality=quality))
-        sizes.append((tmp_path / "a.ogg").stat().st_size)
+    audio = 3 * tones(200_017, 44_100)
+    write_audio(tmp_path / "a.ogg", [audio], 44_100, Encoding("ogg"))
     found = read_audio(tmp_path / "a.ogg")[0]
-    assert found.shape == audio.shape and np.std(found - audio) < 0.03 and sizes[0] < sizes[1]
+    assert found.shape == audio.shape and np.std(found - audio) < 0.03
     piece, _ = soundfile.read(tmp_path / "a.ogg", 100, start=123_457)
     np.testing.assert_allclose(piece.T, found[:, 123_457:123_557], atol=1e-5)
 
@@ -92,9 +91,9 @@ def test_a_failure_leaves_the_old_file(tmp_path):
 @pytest.mark.parametrize("container", ["wav", "flac", "ogg", "mp3"])
 def test_a_full_disk_is_named_even_if_it_has_room_again(tmp_path, monkeypatch, container):
     """It has, as soon as another thread's unfinished file is deleted."""
-    real_open = Path.open
+    sink = writing._Sink
     with monkeypatch.context() as patch, pytest.raises(DataError, match="is full"):
-        patch.setattr(Path, "open", lambda _, *a, **k: real_open(Path("/dev/full"), *a, **k))
+        patch.setattr(writing, "_Sink", lambda _, mode: sink("/dev/full", mode))
         write_audio(tmp_path / "a", [tones(5000, 44_100)], 44_100, Encoding(container))
     assert not list(tmp_path.iterdir())
 

@@ -8,9 +8,9 @@ from tacet_demucs.flows.config.project import Project
 from tacet_demucs.flows.report.listening import choose_excerpts, separation_section
 from tacet_demucs.flows.report.mined import mined_section
 from tacet_demucs.flows.report.page import answer_section, render_page
-from tacet_demucs.flows.report.plots import band_levels_db
 from tacet_demucs.flows.report.stage import report_stage
 
+from datasets_catalog.audio.clips import band_levels_db
 from datasets_catalog.base.files import write_record
 from datasets_catalog.catalog.reader import Catalog
 from datasets_catalog.catalog.tables import RUNS, TRACKS
@@ -83,7 +83,7 @@ def test_a_damaged_file_costs_only_its_section(tmp_path):
     write_record(tmp_path / "separators/remix/curves.json", {"curves": {"loss/x": [[7, 1]]}}, 1)
     text = text_of(project_at(tmp_path))
     assert "thresholds.json is damaged" in text and "Without bass" in text
-    assert "Training has not finished: its curves reach step 7" in text
+    assert "The training of remix has not finished: its curves reach step 7" in text
 
 
 def test_the_nearest_excerpts_are_the_least_sure_that_are_not_rejected(tmp_path):

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import soundfile
 
+from datasets_catalog.audio.synthesis import REST_SHARE, compose
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.files import read_record, write_record
 from datasets_catalog.base.units import SAMPLE_RATE, Audio, Seconds
-from datasets_catalog.demo.songs import REST_SHARE, compose
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES, source_of
 
 RECORD_NAME = "synthetic.json"

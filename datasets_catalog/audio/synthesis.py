@@ -212,9 +212,8 @@ def _drum_kit(rng: np.random.Generator) -> list[Signal]:
     kick = np.sin(_TURN * cycles) * np.exp(-t / rng.uniform(0.06, 0.1)) + beater
     shell = 0.5 * np.sin(_TURN * rng.uniform(170, 230) * t) * np.exp(-t / 0.04)
     wires = 0.35 * _band_noise(rng, len(t), 1200, 9000) * np.exp(-t / rng.uniform(0.05, 0.09))
-    metal = _band_noise(
-        rng, len(short), rng.uniform(4500, 6000), 14000
-    )  # a detector hears to 8 kHz
+    lowest_hz = rng.uniform(4500, 6000)  # a detector hears up to 8 kHz
+    metal = _band_noise(rng, len(short), lowest_hz, 14000)
     hat = 0.2 * metal * np.exp(-short / rng.uniform(0.025, 0.05))
     return [_faded(hit, 5e-4, 0.05) for hit in (kick, shell + wires, hat)]
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import soundfile
 
+from datasets_catalog import demo as synthetic
 from datasets_catalog.audio.decoding import AudioReader
 from datasets_catalog.audio.listing import find_audio_files
 from datasets_catalog.base.errors import DataError
-from datasets_catalog.demo import music as synthetic
-from datasets_catalog.demo.music import compose, write_demo_music
+from datasets_catalog.demo import compose, write_demo_music
 from datasets_catalog.labelled.songs import load_sources
 from datasets_catalog.labelled.stem_sets import find_stem_songs
 
