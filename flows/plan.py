@@ -1,6 +1,6 @@
 """Which stages a workspace's settings call for, and which of those are up to date."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass
 from typing import Literal
 
@@ -72,13 +72,14 @@ def stages_read_by(project: Project, stage: str) -> list[str]:
     """Name the planned stages whose output `stage` reads."""
     settings, planned = project.settings, planned_stages(project)
     runs = {name for name in planned if name.startswith("train/")}
-    reads = {
+    by_stage: dict[str, Set[object]] = {
         "calibrate": {"train-detector", baseline_mines(settings) and TRAIN_BASELINE},
         "extract": {"calibrate"},
         "label": {settings.teacher.model == SELF and TRAIN_BASELINE},
         "evaluate": runs,
         "report": {"extract", "evaluate" if "evaluate" in planned else f"train/{STUDENT}"},
-    }.get(stage, set())
+    }
+    reads = by_stage.get(stage, set())
     if stage.startswith("train/"):
         run = planned_run(project, stage.removeprefix("train/"))
         data = not settings.data.snapshot and _MADE_BY.get(run.data)
@@ -169,12 +170,13 @@ def _stages(project: Project, name: str) -> list[Stage]:
     """Build the `Stage`s behind a planned stage's name. `evaluate` has one for each system."""
     if name.startswith("train/"):
         return [separator_stage(project, planned_run(project, name.removeprefix("train/")))]
-    made = {
+    makers: dict[str, Callable[[Project], Stage | list[Stage]]] = {
         "train-detector": detector_stage,
         "calibrate": calibration_stage,
         "extract": extraction_stage,
         "label": labelling_stage,
         "evaluate": evaluation_stages,
         "report": report_stage,
-    }[name](project)
+    }
+    made = makers[name](project)
     return made if isinstance(made, list) else [made]

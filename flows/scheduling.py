@@ -147,13 +147,13 @@ def _start_training_if_due(project: Project, after_hours: float, deployment: str
 
 def make_deployments(
     project: Project,
+    parameters: dict[str, Any],
     cron: str,
-    timezone: str = "UTC",
-    name: str | None = None,
-    tags: Sequence[str] = (),
-    work_pool: str | None = None,
-    retrain_pool: str | None = None,
-    **parameters: Any,
+    timezone: str,
+    name: str | None,
+    tags: Sequence[str],
+    work_pool: str | None,
+    retrain_pool: str | None,
 ) -> list[RunnerDeployment]:
     """Describe the deployment of `scheduled_flow` with these parameters, and that of its training.
 
@@ -199,7 +199,7 @@ def make_deployments(
     if trains_apart:
         limit = {"max_failed": parameters.get("max_failed")}
         training.append(deployment(retrain_flow, retrain_pool or work_pool, limit))
-        parameters["retrain_deployment"] = training[0].full_name
+        parameters = parameters | {"retrain_deployment": training[0].full_name}
     return [*training, deployment(scheduled_flow, work_pool, parameters, schedules=[schedule])]
 
 

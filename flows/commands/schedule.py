@@ -44,4 +44,4 @@ def schedule(
         raise UsageError("--retrain-pool goes with --retrain-after HOURS.")
     where = (name, tag or (), work_pool, retrain_pool)
     parameters = {"retrain": retrain, "max_failed": max_failed, "retrain_after": retrain_after}
-    deploy(make_deployments(Project.open(workspace), cron, timezone, *where, **parameters))
+    deploy(make_deployments(Project.open(workspace), parameters, cron, timezone, *where))
