@@ -146,11 +146,14 @@ def _untrained(folder: Path) -> None:
     from separator.loading.model_file import save_separator
     from separator.models.registry import build_model
     from silence_detector.detector import Detector
+    from silence_detector.features.whisper import WhisperEncoder
     from silence_detector.miner import detector_id
 
     settings, model = settings_of("cpu", []), folder / "detector" / MODEL_FILE
     torch.manual_seed(0)
-    Detector(settings.detector, settings.data.sources).save(model, {})
+    detector = Detector(settings.detector, settings.data.sources)
+    detector.add_head(WhisperEncoder.pretrained(settings.detector.encoder))
+    detector.save(model, {})
     Thresholds(
         detector_id=detector_id(model),
         rule="paper",

@@ -1,32 +1,35 @@
 """Purity and coverage of what is mined, by cross-validation over the labelled songs.
 
-Each fold of musdb/train is mined in turn by miners that were trained on the other folds and
-calibrated on the stem set. So no song is judged by a model or a threshold that has heard it. Each
-song is also heard with each stem muted, which shows how much true silence a miner finds. The songs
-of vocal-clips are shared out among the folds' miners, and have rows of their own.
+Each fold of musdb/train is mined by miners that were trained on the other folds and calibrated on
+the stem set, so no song is judged by a model or a threshold that has heard it. The other sets of
+songs are shared out among the folds. Choose a design on fold 0 alone, with `--only 0`, and report
+it on the rest. Every share is a mean over songs, so that a long song counts no more than a short.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from tacet_demucs.flows.config.project import Project
 from tacet_demucs.flows.config.settings import Settings
-from tacet_demucs.flows.models.miners import choose_thresholds
+from tacet_demucs.flows.models.miners import calibrated_miners, choose_thresholds
 
 from benchmarks.common import add_scratch_and_settings, parser, print_table, settings_of
-from datasets_catalog.audio.volume import HOP_S
+from datasets_catalog.audio.volume import HOP_S, Series
 from datasets_catalog.base.files import digest
 from datasets_catalog.base.memory import reuse_freed_memory
 from datasets_catalog.base.workspace import MODEL_FILE
 from datasets_catalog.calibration.evidence import Evidence, EvidenceSet
 from datasets_catalog.ingest.models import Miner
 from datasets_catalog.ingest.silent_runs import stretches
-from datasets_catalog.ingest.thresholds import share_over_groups
+from datasets_catalog.ingest.thresholds import Estimate, Thresholds, share_over_groups
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import CachedSong, SongCache
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from datasets_catalog.labelled.stem_sets import find_stem_songs
+from datasets_catalog.labelled.weak_labels import WeakLabel
 from separator.loading.reference import ModelReference
 from separator.teaching.miner import SeparatorMiner
 from separator.teaching.settings import DETECTOR, SEPARATOR
@@ -36,129 +39,190 @@ from silence_detector.trainer import train_detector
 
 SOURCES = ("drums", "bass", "vocals")
 PURE_DB, TRULY_SILENT_DB, EXCERPT_S, STRIDE_S = -20, -30, 5.0, 0.5
+NO_WORD_DB = -100
+"""Against timed lyrics, an excerpt is pure only if it holds no part of any word."""
+WRONG_RATE = 0.02
 RECIPES = {
-    "both": ("cpu", [DETECTOR, SEPARATOR]),
-    "detector": ("cpu", [DETECTOR]),
-    "separator": ("cpu", [SEPARATOR]),
-    "paper-small": ("paper-small", [DETECTOR]),
+    "default": ("cpu", [DETECTOR], []),
+    "no-encoder": ("cpu", [DETECTOR], ["detector.encoder="]),
+    "both": ("cpu", [DETECTOR, SEPARATOR], []),
+    "separator": ("cpu", [SEPARATOR], []),
+    "paper-small": ("paper-small", [DETECTOR], []),
 }
-"""A preset, and its miners. Any other name is a MODEL, which mines alone under `cpu`."""
+"""A preset, its miners and its changes. Any other name is a MODEL, which mines alone."""
 
 
 def trained(kind: str, songs: Sequence[CachedSong], settings: Settings, scratch: Path) -> Miner:
+    """Train a miner of this kind on the songs, unless `scratch` holds it, or open a MODEL."""
     if kind not in (DETECTOR, SEPARATOR):
         return SeparatorMiner(ModelReference(kind, trust_class=kind))
     chosen = settings.detector if kind == DETECTOR else settings.separator
     chosen = chosen.model_copy(update={"validations": 1})
-    values = chosen.model_dump(exclude_defaults=True, exclude={"remix", "student"})
+    # Detectors that differ only in their encoder share a checkpoint, and so their mel network.
+    values = chosen.model_dump(exclude_defaults=True, exclude={"remix", "student", "encoder"})
     key = digest([values, [song.name for song in songs]])
     model = scratch / key / MODEL_FILE
+    if kind == DETECTOR:
+        model = model.with_stem(digest(settings.detector.encoder))
     if not model.exists() and kind == DETECTOR:
         train_detector(songs, [], chosen, settings.compute, model.parent, key)
+        model.with_name(MODEL_FILE).rename(model)
     elif not model.exists():
         train_separator(songs, [], None, chosen, settings.compute, model.parent, key)
     return DetectorMiner(model) if kind == DETECTOR else SeparatorMiner(ModelReference(str(model)))
 
 
-def heard(
-    miners: Sequence[Miner], songs: Sequence[CachedSong], mute: bool, scratch: Path
-) -> EvidenceSet:
+def calibrated(
+    miners: Sequence[Miner], songs: Sequence[CachedSong], settings: Settings, scratch: Path
+) -> Thresholds:
+    """Choose the miners' thresholds on the stem set's `songs`, as `tacet calibrate` does."""
     evidence = EvidenceSet(scratch / "curves")
     for miner in miners:
-        evidence.add(miner, songs, [], mute)
-    return evidence
+        evidence.add(miner, songs, [], mute=True)
+    return choose_thresholds(settings, miners, evidence, "the stem set")
 
 
-def judge(song: Evidence, threshold: float | None) -> tuple[int, int, float, float]:
-    """Pure excerpts, all excerpts, seconds of true silence that are mined, and all of those."""
-    silent = np.zeros(len(song.probability), bool)
+def timed_lyrics(folder: Path) -> list[WeakLabel]:
+    """Read an UltraStar song, `song.txt` beside `audio.*`, as vocals in its notes and no others."""
+    audio = min(folder.glob("audio.*"))
+    lines = (folder / "song.txt").read_text("utf-8-sig").replace(",", ".").splitlines()
+    header = dict(line[1:].split(":", 1) for line in lines if line.startswith("#"))
+    gap_s, beat_s = float(header["GAP"]) / 1000, 15 / float(header["BPM"])
+    labels = [WeakLabel(audio, "vocals", 0, 86_400, present=False)]
+    for note in (line.split() for line in lines if line.startswith(tuple(":*FRG"))):
+        start_s, length_s = gap_s + int(note[1]) * beat_s, max(HOP_S, int(note[2]) * beat_s)
+        labels.append(WeakLabel(audio, "vocals", start_s, start_s + length_s, present=True))
+    return labels
+
+
+def rests(song: Evidence) -> np.ndarray:
+    """Mark the windows of each stretch in which the source truly rests for an excerpt's length."""
+    is_rest = np.zeros(len(song.probability), bool)
     for first, stop in stretches(song.volume_db <= TRULY_SILENT_DB, EXCERPT_S / HOP_S):
-        silent[first:stop] = True
-    if threshold is None:
-        return 0, 0, 0.0, silent.sum() * HOP_S
-    volumes = song.excerpt_volumes(threshold, EXCERPT_S, STRIDE_S)
-    covered = 0.0
-    for first, last in song.runs(threshold, EXCERPT_S):
-        unused_s = ((last - first) * HOP_S - EXCERPT_S) % STRIDE_S  # after the last excerpt
-        covered += silent[first : last - round(unused_s / HOP_S)].sum() * HOP_S
-    return int(np.sum(volumes <= PURE_DB)), len(volumes), covered, silent.sum() * HOP_S
+        is_rest[first:stop] = True
+    return is_rest
 
 
-def wrongly_mined(song: Evidence, threshold: float | None) -> tuple[int, int]:
-    """The windows in which the source plays and that are mined, and all in which it plays."""
-    plays = song.volume_db > PURE_DB
-    is_mined = song.as_mined(EXCERPT_S).probability >= (threshold or 2)
-    return int(np.sum(plays & is_mined)), int(plays.sum())
+@dataclass(frozen=True)
+class Judged:
+    """What was mined of one source in one song. Its scores are those of `Evidence.as_mined`."""
+
+    name: str
+    threshold: float
+    is_pure: np.ndarray
+    """For each excerpt."""
+    resting: Series
+    """The scores of the windows in the source's own rests."""
+    muted: Series
+    """The scores of the windows when its stem is muted."""
+    playing: Series
+
+    @classmethod
+    def of(cls, song: Evidence, muted: Sequence[Evidence], threshold: float | None) -> "Judged":
+        threshold, scores = threshold or np.inf, song.as_mined(EXCERPT_S).probability
+        volumes = song.excerpt_volumes(threshold, EXCERPT_S, STRIDE_S)
+        own = [m.as_mined(EXCERPT_S).probability[rests(m)] for m in muted if m.song == song.song]
+        return cls(
+            Path(song.song).parent.name if song.weak else song.song,
+            threshold,
+            volumes <= (NO_WORD_DB if song.weak else PURE_DB),
+            scores[rests(song)],
+            np.concatenate([[], *own]),
+            scores[song.volume_db > PURE_DB],
+        )
 
 
-class Tally:
-    """One row of the table."""
+def mean_over_songs(hits: Sequence[np.ndarray]) -> Estimate | str:
+    """Average each song's share of hits, with its interval. A song with no case is left out."""
+    shares = [own.mean() for own in hits if len(own)]
+    return share_over_groups(shares, np.ones(len(shares))) or "-"
 
-    def __init__(self) -> None:
-        self.thresholds: list[float | None] = []
-        self.songs: list[tuple[float, ...]] = []
-        self.muted: list[tuple[float, ...]] = []
-        self.impure: list[str] = []
 
-    def add(self, songs: list[Evidence], muted: list[Evidence], threshold: float | None) -> None:
-        self.thresholds.append(threshold)
-        self.muted += [judge(song, threshold) for song in muted]
-        for song in songs:
-            self.songs.append(counts := (*judge(song, threshold), *wrongly_mined(song, threshold)))
-            if counts[0] < counts[1]:
-                self.impure.append(f"{song.song} ({counts[1] - counts[0]})")
+def found_at_fixed_rate(songs: Sequence[Judged]) -> Estimate | str:
+    """Give the share of silence above the score that `WRONG_RATE` of the playing windows pass."""
+    playing = [song.playing for song in songs if len(song.playing)]
+    if not playing:
+        return "-"
+    weights = np.concatenate([np.full(len(own), 1 / len(own)) for own in playing])
+    least = np.quantile(
+        np.concatenate(playing), 1 - WRONG_RATE, weights=weights, method="inverted_cdf"
+    )
+    return mean_over_songs([np.append(song.resting, song.muted) > least for song in songs])
 
-    def cells(self) -> Iterator[object]:
-        pure, mined, covered_s, silent_s, wrong, playing = np.array(self.songs).T
-        yield ", ".join("none" if p is None else f"{p:.2f}" for p in self.thresholds)
-        yield f"{mined.sum():.0f} in {np.count_nonzero(mined)} songs"
-        yield share_over_groups(pure, mined) or "-"
-        yield share_over_groups(covered_s, silent_s) or "-"
-        yield (self.muted and share_over_groups(*np.array(self.muted).T[2:])) or "-"
-        yield f"{wrong.sum() / playing.sum():.3f}"
+
+def cells(songs: Sequence[Judged]) -> Iterator[object]:
+    """Yield the figures of one row."""
+    is_pure = np.concatenate([song.is_pure for song in songs])
+    yield ", ".join(dict.fromkeys(f"{song.threshold:.3f}" for song in songs))
+    yield f"{is_pure.sum()} of {len(is_pure)}, in {sum(len(s.is_pure) > 0 for s in songs)} songs"
+    yield mean_over_songs([song.is_pure for song in songs])
+    yield mean_over_songs([song.resting >= song.threshold for song in songs])
+    yield mean_over_songs([song.muted >= song.threshold for song in songs])
+    yield found_at_fixed_rate(songs)
+
+
+def judged(
+    miners: Sequence[Miner], thresholds: Thresholds, songs: Sequence[CachedSong | Path], cache: Path
+) -> Iterator[tuple[str, Judged]]:
+    """Mine songs that have stems, or folders with timed lyrics, and judge each source in each."""
+    stems = [song for song in songs if isinstance(song, CachedSong)]
+    labels = [label for song in songs if isinstance(song, Path) for label in timed_lyrics(song)]
+    evidence = EvidenceSet(cache)
+    for miner in miners:
+        evidence.add(miner, stems, labels, mute=True)
+    for source in ("vocals",) if labels else SOURCES:
+        if names := [miner.identity for miner in miners if source in miner.sources]:
+            found = thresholds.sources[source]
+            recorded, muted = evidence.agreed(source, names, found.offsets)
+            yield from ((source, Judged.of(song, muted, found.threshold)) for song in recorded)
 
 
 def main() -> None:
     options = parser(__doc__)
     add_scratch_and_settings(options)
-    options.add_argument("--recipes", nargs="+", default=list(RECIPES), metavar="NAME|MODEL")
+    options.add_argument("--recipes", nargs="*", default=["default"], metavar="NAME|MODEL")
     options.add_argument("--folds", type=int, default=2)
     options.add_argument("--only", type=int, nargs="+", help="Only these folds, counted from 0.")
-    options.add_argument("--clips", action="store_true", help="Judge vocal-clips too.")
+    options.add_argument("--lyrics", type=Path, help="A folder of UltraStar songs' folders.")
+    options.add_argument("--workspace", type=Path, help="Also judge its miners, on unseen sets.")
     args = options.parse_args()
     reuse_freed_memory()
-    cache, scratch = SongCache(args.scratch / "songs"), args.scratch
-    songs = cache.load(find_songs(args.corpus / "musdb" / "train", DEFAULT_SOURCES))
-    stem_set = cache.load(find_stem_songs(args.corpus / "stems", DEFAULT_SOURCES))
-    sung = find_songs(args.corpus / "vocal-clips", ("vocals", "accompaniment"))
-    clips = cache.load(sung if args.clips else [])
+    cache, curves, corpus = SongCache(args.scratch / "songs"), args.scratch / "curves", args.corpus
+    train = cache.load(find_songs(corpus / "musdb" / "train", DEFAULT_SOURCES))
+    stem_set = cache.load(find_stem_songs(corpus / "stems", DEFAULT_SOURCES))
+    sung = sorted({path.parent for path in args.lyrics.glob("*/audio.*")}) if args.lyrics else []
+    unseen: dict[str, Sequence[CachedSong | Path]] = {
+        "musdb/test": cache.load(find_songs(corpus / "musdb" / "test", DEFAULT_SOURCES)),
+        "vocal-clips": cache.load(find_songs(corpus / "vocal-clips", ("vocals", "accompaniment"))),
+        "lyrics": sung,
+    }
 
-    rows: dict[tuple[str, str], Tally] = defaultdict(Tally)
+    rows: dict[tuple[str, ...], list[Judged]] = defaultdict(list)
     for recipe in args.recipes:
-        preset, kinds = RECIPES.get(recipe, ("cpu", [recipe]))
-        settings = settings_of(preset, args.set)
+        preset, kinds, changes = RECIPES.get(recipe, ("cpu", [recipe], []))
+        settings = settings_of(preset, [*changes, *args.set])
         for fold in args.only or range(args.folds):
-            held_out = songs[fold :: args.folds]
-            others = [song for song in songs if song not in held_out]
-            miners = [trained(kind, others, settings, scratch) for kind in kinds]
-            calibration = heard(miners, stem_set, settings.calibration.muted_stems, scratch)
-            thresholds = choose_thresholds(settings, miners, calibration, "the stem set")
-            judged = {"": held_out, ", in vocal-clips": clips[fold :: args.folds]}
-            by_set = {where: heard(miners, some, True, scratch) for where, some in judged.items()}
-            for source in SOURCES:
-                if not (known := {m.identity: m.kind for m in miners if source in m.sources}):
-                    continue
-                found = thresholds.sources[source]
-                for where, evidence in by_set.items():
-                    recorded, muted = evidence.agreed(source, list(known), found.offsets)
-                    if recorded:
-                        rows[recipe, source + where].add(recorded, muted, found.threshold)
-    header = ["Miner", "Source", "Thresholds", "Excerpts", "Purity", "Coverage"]
-    header += ["Coverage when muted", "Wrongly mined"]
-    print_table(header, ([*key, *tally.cells()] for key, tally in rows.items()))
-    for key, tally in rows.items():
-        if tally.impure:
-            print(f"Impure excerpts of {', '.join(key)}: {'; '.join(tally.impure)}.")
+            others = [song for song in train if song not in train[fold :: args.folds]]
+            miners = [trained(kind, others, settings, args.scratch) for kind in kinds]
+            thresholds = calibrated(miners, stem_set, settings, args.scratch)
+            for name, songs in {"musdb/train": train, **unseen}.items():
+                for source, song in judged(miners, thresholds, songs[fold :: args.folds], curves):
+                    rows[recipe, name, "all", source].append(song)
+                    if fold:
+                        rows[recipe, name, "all but 0", source].append(song)
+    if args.workspace:
+        miners, thresholds = calibrated_miners(Project.open(args.workspace))
+        for name, songs in unseen.items():
+            for source, song in judged(miners, thresholds, songs, curves):
+                rows["workspace", name, "all", source].append(song)
+
+    header = ["Miner", "Songs", "Folds", "Source", "Thresholds", "Pure excerpts", "Purity"]
+    header += ["Coverage", "Coverage when muted", f"Found at {WRONG_RATE:.0%} wrong"]
+    print_table(header, ([*key, *cells(rows[key])] for key in sorted(rows)))
+    for (recipe, name, folds, source), row in sorted(rows.items()):
+        impure = [f"{s.name} ({np.sum(~s.is_pure)})" for s in row if not s.is_pure.all()]
+        if impure and folds == "all":
+            print(f"Impure excerpts of {recipe}, {name}, {source}: {'; '.join(impure)}.")
 
 
 if __name__ == "__main__":

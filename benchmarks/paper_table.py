@@ -3,8 +3,8 @@
 Four songs are labelled, and the stem set is the "more labelled". The other training songs form two
 folds. One is the unlabeled music while the other is scored, with the test songs, and then the
 other way round. True excerpts are those songs without one stem: what a perfect miner would find in
-a large collection. Mined excerpts are what the default miners, trained on the four songs alone,
-find in the same songs' mixtures and in the corpus's collection.
+a large collection. Mined excerpts are what a mel detector and a separator, trained on the four
+songs alone, find in the same songs' mixtures and in the corpus's collection.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 from tacet_demucs.flows.config.settings import Settings
 from tacet_demucs.flows.experiments.comparison import Comparison
-from tacet_demucs.flows.models.miners import choose_thresholds
 
 from benchmarks import mining
 from benchmarks.common import add_scratch_and_settings, parser, print_table, settings_of
@@ -49,6 +48,7 @@ FEW = ("Black Bloc", "Eager Sails", "Hollow Ground", "Nova-One Studio")
 FOLDS = 2
 SETTINGS = (
     *("separator.steps=900", "detector.steps=900"),
+    *("detector.encoder=", "calibration.min_threshold=0.97"),
     # Excerpts get the length, augmentation, loss and optimiser of the supervised examples.
     *("separator.remix.excerpt_s=2.2", "separator.remix.augment=true"),
     *("separator.remix.distance=same", "separator.remix.own_optimizer=false"),
@@ -113,8 +113,7 @@ class Experiment:
     def mined(self, fold: int) -> Catalog:
         settings, scratch = self.settings, self.scratch
         miners = [mining.trained(k, self.few, settings, scratch) for k in (DETECTOR, SEPARATOR)]
-        evidence = mining.heard(miners, self.songs("stems"), True, scratch)
-        thresholds = choose_thresholds(settings, miners, evidence, "the stem set")
+        thresholds = mining.calibrated(miners, self.songs("stems"), settings, scratch)
         root, music = scratch / f"mined-{fold}", scratch / f"mixtures-{fold}"
         root.mkdir(exist_ok=True)
         for song in self.fold(fold):

@@ -11,8 +11,8 @@ from separator.teaching.settings import SELF
 from .config.miners import (
     baseline_mines,
     detector_mines,
-    detector_mines_alone,
     keeps_borrowed_thresholds,
+    mines_as_in_the_paper,
 )
 from .config.project import Project
 from .config.settings import BASELINE, REMIX, STUDENT
@@ -87,11 +87,6 @@ def stages_read_by(project: Project, stage: str) -> list[str]:
     return [name for name in planned if name in reads]
 
 
-def mines_as_in_the_paper(project: Project) -> bool:
-    """Say whether the workspace's own detector is its only miner."""
-    return detector_mines_alone(project.settings) and not project.settings.data.detector
-
-
 def prerequisites(project: Project, stage: str) -> list[str]:
     """Name the stages that are run first when `stage` is asked for alone.
 
@@ -100,7 +95,7 @@ def prerequisites(project: Project, stage: str) -> list[str]:
     """
     reads, workspace = stages_read_by(project, stage), project.workspace
     if stage == "evaluate" or (
-        stage in ("calibrate", "extract") and mines_as_in_the_paper(project)
+        stage in ("calibrate", "extract") and mines_as_in_the_paper(project.settings)
     ):
         return []
     if "calibrate" in reads:

@@ -13,13 +13,14 @@ from typing import Any
 
 from separator.teaching.settings import SELF
 
+from .config.miners import mines_as_in_the_paper
 from .config.project import Project
 from .config.request import Request, open_workspace
 from .config.settings import BASELINE, REMIX, STUDENT
 from .experiments.runs import Data, planned_run, trained_runs
 from .models.pinning import pin_models
 from .models.provenance import published_warnings
-from .plan import TRAIN_BASELINE, mines_as_in_the_paper, prerequisites
+from .plan import TRAIN_BASELINE, prerequisites
 from .report.purity import warn_if_synthetic
 from .stages.calibration import calibration_stage, warn_if_stale
 from .stages.detector import detector_stage, held_out_stage
@@ -99,7 +100,7 @@ def extract(project: Project, max_failed: float | None = None, with_stems: bool 
     """Mine the new and changed files. `with_stems` has the teacher label them in the same pass."""
     _prepare(project, "extract")
     with_stems &= project.settings.teacher.model != SELF  # self-teaching has passes of its own
-    if mines_as_in_the_paper(project):
+    if mines_as_in_the_paper(project.settings):
         warn_if_stale(project)
     with holding_lock(project.workspace):
         result = run_extraction(project, with_stems, max_failed)

@@ -13,15 +13,19 @@ from torch import Tensor, nn
 
 from datasets_catalog.audio.volume import HOP_S, HOP_SAMPLES, Series
 from datasets_catalog.base.units import Audio, Seconds
+from silence_detector.features.whisper import BLOCK_SAMPLES, WhisperEncoder
 from silence_detector.networks.compact import CompactNetwork
 from silence_detector.networks.masking import MaskingNetwork
 from silence_detector.networks.paper import PaperNetwork
+from silence_detector.networks.pretrained import PretrainedNetwork, joint_logits
 from silence_detector.settings import NetworkSettings
+from tacet_training.devices import autocast
 from tacet_training.model_files import load_weights, save_weights
 
 _KIND = "detector"
 _CHUNK_S: Seconds = 48.0
 _GPU_CHUNKS = 16
+_CPU_BLOCKS, _GPU_BLOCKS = 4, 128
 _NETWORKS = {"paper": PaperNetwork, "compact": CompactNetwork, "masking": MaskingNetwork}
 
 
@@ -42,14 +46,23 @@ class Detector(nn.Module):
         )
         self.sources = tuple(sources)
         self.network: Any = _NETWORKS[settings.network](len(sources), settings.width)
+        self.pretrained: PretrainedNetwork | None = None
+        """A second network that `probabilities` consults. It is trained apart from the first."""
 
     @classmethod
     def load(cls, path: Path | str) -> "Detector":
         """Open `model.safetensors`, or the folder that holds it."""
         weights, description = load_weights(Path(path), _KIND)
         detector = cls(NetworkSettings(**description["settings"]), description["sources"])
+        if (bias := weights.get("pretrained.encoder.conv1.bias")) is not None:
+            detector.add_head(WhisperEncoder(len(bias)))
         detector.load_state_dict(weights)
         return detector.eval()
+
+    def add_head(self, encoder: WhisperEncoder) -> nn.Module:
+        """Set `pretrained` to an untrained head on `encoder`, and give that head."""
+        self.pretrained = PretrainedNetwork(len(self.sources), encoder).train(self.training)
+        return self.pretrained.head
 
     def fused(self) -> "Detector":
         """Fold each batch norm into the convolution before it. It cannot be trained afterwards."""
@@ -80,6 +93,11 @@ class Detector(nn.Module):
     ) -> list[Series]:
         """Give P_i as (sources, windows) for each track of 16 kHz mono audio."""
         logits = [self._logits(track, round(chunk_s / HOP_S), on_chunk) for track in tracks]
+        if network := self.pretrained:
+            logits = [
+                joint_logits(own, _block_logits(network, track, own.shape, on_chunk), self.sources)
+                for track, own in zip(tracks, logits, strict=True)
+            ]
         width = 2 * round(self.settings.smoothing_s / HOP_S / 2) + 1
         return [expit(uniform_filter1d(x, width, mode="nearest")) for x in logits]
 
@@ -99,6 +117,23 @@ class Detector(nn.Module):
                 logits[:, start : first + size] = output[:, start - first :]
             on_chunk()
         return logits
+
+
+def _block_logits(
+    network: PretrainedNetwork, track: Signal, shape: tuple[int, ...], on_batch: Callable[[], None]
+) -> Series:
+    """Run the pretrained network over a track in batches of blocks, to fill (sources, hops)."""
+    device, block = next(network.parameters()).device, BLOCK_SAMPLES // HOP_SAMPLES
+    logits = np.empty(shape, np.float32)
+    size = block * (_CPU_BLOCKS if device.type == "cpu" else _GPU_BLOCKS)
+    for first in range(0, shape[1], size):
+        count = min(size, shape[1] - first)
+        blocks = _hops(track, first, count + -count % block).reshape(-1, BLOCK_SAMPLES)
+        with autocast(device):
+            outputs = network(torch.from_numpy(blocks).to(device))
+        logits[:, first : first + count] = np.hstack(outputs.float().cpu().numpy())[:, :count]
+        on_batch()
+    return logits
 
 
 def _hops(track: Signal, first: int, count: int) -> Audio:

@@ -7,6 +7,8 @@ from pydantic import Field
 from datasets_catalog.base.settings_group import SettingsGroup
 from tacet_training.settings import LoopSettings, TrainingSettings
 
+WHISPER_TINY = "whisper-tiny"
+
 
 class NetworkSettings(SettingsGroup):
     """What a detector's file must say for the network to be built again."""
@@ -22,6 +24,8 @@ class NetworkSettings(SettingsGroup):
 class DetectorSettings(NetworkSettings, TrainingSettings):
     """The silence detector and its training."""
 
+    encoder: str = ""
+    """Add a head on pretrained features: `whisper-tiny`, a folder with a Whisper model, or none."""
     silence_db: float = Field(-13.0, lt=0)
     """A source is labelled silent below this relative volume."""
     softness_db: float = Field(0.0, ge=0)

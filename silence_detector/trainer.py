@@ -1,5 +1,6 @@
 """Train the detector on labelled songs: its examples, their augmentation and its loss."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
@@ -19,14 +20,17 @@ from datasets_catalog.audio.volume import (
     window_power,
 )
 from datasets_catalog.base.errors import UsageError
+from datasets_catalog.base.progress import track
 from datasets_catalog.base.units import ANALYSIS_RATE, Audio, Decibels, to_samples
 from datasets_catalog.base.workspace import MODEL_FILE
 from datasets_catalog.calibration.evidence import song_evidence
 from datasets_catalog.labelled.crops import Crop, CropSampler
 from datasets_catalog.labelled.song_cache import CachedSong
 from silence_detector.detector import Detector
+from silence_detector.features.whisper import BLOCK_SAMPLES, WhisperEncoder
 from silence_detector.miner import LoadedDetector
 from silence_detector.settings import DetectorSettings
+from tacet_training.devices import training_device
 from tacet_training.loop import fit
 from tacet_training.objective import Objective, Update, Validation
 from tacet_training.ranks import Ranks
@@ -36,6 +40,9 @@ _EQUALIZER_HZ = np.geomspace(50, 8000, 8)
 _FADE_SAMPLES = 320
 _SWAP_CHANCE, _LAYER_CHANCE, _MUTE_CHANCE, _GATE_CHANCE = 0.6, 0.2, 0.3, 0.15
 _GAIN_DB, _EQUALIZER_DB, _SPEED_SEMITONES = 10.0, 10.0, 6.0
+_MOST_HEAD_EXAMPLES = 20_000  # Their features take 1 GB.
+_ENCODED_AT_ONCE = 4
+_HEAD_EPOCHS, _HEAD_BATCH, _HEAD_RATE, _HEAD_WEIGHT_DECAY = 6, 24, 2e-3, 0.05
 
 
 def augmented_sources(
@@ -159,6 +166,33 @@ class DetectorObjective(Objective):
         return Validation({"score": -total, **dict(sorted(figures.items()))})
 
 
+def encoded_examples(
+    encoder: WhisperEncoder, songs: Sequence[CachedSong], settings: DetectorSettings, count: int
+) -> tuple[Tensor, Tensor]:
+    """Give the features and labels of `count` examples, so that the costly encoder runs once."""
+    one_block = {"extract_s": BLOCK_SAMPLES / ANALYSIS_RATE, "batch_size": _ENCODED_AT_ONCE}
+    objective = DetectorObjective(songs, [], settings.model_copy(update=one_block))
+    features, labels = [], []
+    for step in track(range(math.ceil(count / _ENCODED_AT_ONCE)), "Encoding examples"):
+        [update] = objective.updates(step, range(_ENCODED_AT_ONCE))
+        features.append(encoder(update.batch["mixtures"].to(encoder.bank.device)).half().cpu())
+        labels.append(update.batch["labels"])
+    return torch.cat(features), torch.cat(labels)
+
+
+def train_head(head: nn.Module, features: Tensor, labels: Tensor) -> None:
+    """Fit the pretrained network's head to encoded examples, which takes seconds on a CPU."""
+    n_steps = math.ceil(_HEAD_EPOCHS * len(features) / _HEAD_BATCH)
+    optimizer = torch.optim.AdamW(head.parameters(), _HEAD_RATE, weight_decay=_HEAD_WEIGHT_DECAY)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, n_steps)
+    head.train()
+    for batch in torch.randint(len(features), (n_steps, _HEAD_BATCH)):
+        optimizer.zero_grad()
+        detection_loss(head(features[batch].float()), labels[batch]).backward()
+        optimizer.step()
+        schedule.step()
+
+
 def train_detector(
     train: Sequence[CachedSong],
     valid: Sequence[CachedSong],
@@ -170,11 +204,17 @@ def train_detector(
     """Train a detector into `folder`/model.safetensors, and give the figures of its training."""
     if settings.network == "masking":
         raise UsageError("The masking network cannot be trained: set detector.network=compact.")
+    encoder = WhisperEncoder.pretrained(settings.encoder) if settings.encoder else None
     torch.manual_seed(settings.seed)
     detector = Detector(settings, train[0].source_names)
     objective = DetectorObjective(train, valid, settings)
     outcome = fit(detector, objective, settings.loop, compute, folder, fingerprint)
     if Ranks.current().is_first:
+        if encoder:
+            torch.manual_seed(settings.seed)
+            head = detector.add_head(encoder.to(training_device(compute)))
+            count = min(outcome.step, _MOST_HEAD_EXAMPLES)  # one for each of the network's steps
+            train_head(head, *encoded_examples(encoder, train, settings, count))
         # No times go in: the file's content is the detector's identity.
         songs = [song.name for song in train]
         detector.save(folder / MODEL_FILE, {"settings": settings.model_dump(), "songs": songs})

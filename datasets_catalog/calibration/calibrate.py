@@ -1,7 +1,7 @@
 """Calibrate one source: choose its threshold, and measure what that threshold mines."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import logit
@@ -26,7 +26,7 @@ _LOWEST_DB: Decibels = -100.0  # stands for digital silence in figures
 class Limits(NamedTuple):
     """What is known of a miner's thresholds before any song is heard."""
 
-    least: float
+    least: float | Literal["auto"]
     """The lowest threshold that the safe rule may choose."""
     default: float | None
     """The threshold where there is nothing to choose by. A detector has none."""
@@ -47,8 +47,10 @@ def calibrate_miners(
     least, default = next(iter(limits.values()))
     offsets = {}
     if len(limits) > 1:
-        bounded = {name: np.clip(own.least, 1e-6, 1 - 1e-6) for name, own in limits.items()}
-        offsets = {name: -round(float(logit(value)), 6) for name, value in bounded.items()}
+        for name, own in limits.items():
+            alone = settings.model_copy(update={"min_threshold": own.least})
+            value = rules.least_threshold(evidence.agreed(source, [name], {})[0], alone)
+            offsets[name] = -round(float(logit(np.clip(value, 1e-6, 1 - 1e-6))), 6)
         defaults = [
             shifted(own.default, offsets[name]) for name, own in limits.items() if own.default
         ]

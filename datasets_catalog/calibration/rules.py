@@ -18,6 +18,7 @@ LEAST_EVIDENCE_S: Seconds = 20.0
 """The safe rule wants a threshold to accept this much true silence in all."""
 SONG_EVIDENCE_S: Seconds = 2.0
 """A song supports a threshold that accepts this much of its true silence."""
+_CONFIDENCE = 0.95
 COARSE_THRESHOLDS = expit(np.linspace(-6, 10, 81))
 
 
@@ -48,15 +49,36 @@ def lowest_safe_threshold(
 
 
 def _lowest_precise_threshold(songs: Songs, settings: CalibrationSettings) -> float | None:
-    """Give the lowest threshold from `min_threshold` up that is precise with any one song left out.
+    """Give the lowest threshold that reaches the precision and its margin without any one song.
 
-    One long instrumental cannot then pay for the mistakes made on every song with a singer.
+    One long instrumental cannot then pay for the mistakes made on every song with a singer. The
+    margin is for music unlike these songs, where only the detector's own probability is known: it
+    errs there on up to 1 - p of what a threshold p accepts.
     """
-    thresholds = _from(settings.min_threshold, expit(np.arange(-12, 16, 0.02)).round(8))
+    fine = expit(np.arange(-12, 16, 0.02)).round(8)
+    thresholds = _from(least_threshold(songs, settings), fine)
+    unseen = unseen_share(songs, settings.silence_db) if settings.min_threshold == "auto" else 0
     accepted, silent = count_windows(songs, thresholds, settings.silence_db)
-    surplus = silent - settings.precision * accepted
+    surplus = silent - np.minimum(1, settings.precision + unseen * (1 - thresholds)) * accepted
     total = surplus.sum(axis=0)
-    return _first(thresholds, (total >= 0) & (total - surplus >= -1e-9).all(axis=0))
+    return _first(thresholds, (total >= -1e-9) & (total - surplus >= -1e-9).all(axis=0))
+
+
+def unseen_share(songs: Songs, silence_db: Decibels) -> float:
+    """Bound the share of all songs in which a source is harder to hear than in each of these.
+
+    It is the upper confidence limit for what happened in none of n trials. Only a song in which
+    the source plays is a trial, since no other can show a mistake.
+    """
+    n_songs = sum(np.sum(s.volume_db > silence_db) * HOP_S >= SONG_EVIDENCE_S for s in songs)
+    return float(1 - (1 - _CONFIDENCE) ** (1 / n_songs)) if n_songs else 1.0
+
+
+def least_threshold(songs: Songs, settings: CalibrationSettings) -> float:
+    """Give `min_threshold`, or for `auto` the one whose margin takes up all the allowed errors."""
+    if settings.min_threshold != "auto":
+        return settings.min_threshold
+    return max(0.5, 1 - (1 - settings.precision) / unseen_share(songs, settings.silence_db))
 
 
 def fallback_threshold(
@@ -68,16 +90,17 @@ def fallback_threshold(
     refute. If the miner finds too little of it, and is never wrong, it is `min_threshold`.
     """
     is_safe, silence_db = settings.rule == "safe", settings.silence_db
+    least = least_threshold(songs, settings)
     mined, muted = ([song.as_mined(excerpt_s) for song in some] for some in (songs, muted))
     if is_safe and settings.min_songs > CalibrationSettings().min_songs:
         return None  # the user has asked for more evidence
     if _has_too_little_silence(songs, muted, settings):
-        thresholds = _from(max(default, settings.min_threshold * is_safe), COARSE_THRESHOLDS)
+        thresholds = _from(max(default, least * is_safe), COARSE_THRESHOLDS)
         accepted, silent = count_windows(mined, thresholds, silence_db)
         return _first(thresholds, silent.sum(axis=0) >= settings.precision * accepted.sum(axis=0))
-    accepted, silent = count_windows([*mined, *muted], settings.min_threshold, silence_db)
+    accepted, silent = count_windows([*mined, *muted], least, silence_db)
     is_never_wrong = silent.any() and (accepted == silent).all()
-    return settings.min_threshold if is_safe and muted and is_never_wrong else None
+    return least if is_safe and muted and is_never_wrong else None
 
 
 def _has_too_little_silence(songs: Songs, muted: Songs, settings: CalibrationSettings) -> bool:
@@ -99,7 +122,7 @@ def why_no_threshold(songs: Songs, muted: Songs, settings: CalibrationSettings) 
             f"or more in {supporting_songs(songs, 0, silence_db)} of them). Add songs in which it "
             "rests, with --stems or --weak-labels"
         )
-    thresholds = _from(settings.min_threshold * is_safe, COARSE_THRESHOLDS)
+    thresholds = _from(least_threshold(songs, settings) * is_safe, COARSE_THRESHOLDS)
     accepted, silent = count_windows(songs, thresholds, silence_db)
     surplus = silent[:, 0] - settings.precision * accepted[:, 0]
     found_s = count_windows([*songs, *muted], thresholds, silence_db)[1].sum(axis=0) * HOP_S
@@ -115,7 +138,7 @@ def why_no_threshold(songs: Songs, muted: Songs, settings: CalibrationSettings) 
     if precise and count_windows([*songs, *muted], precise, silence_db)[1].any():
         missed = f"the thresholds that reach {target} find too little of its silence"
     elif best >= settings.precision:
-        missed = f"every threshold misses {target} once the best song is left out"
+        missed = f"every threshold misses {target} or its margin once the best song is left out"
     else:
         missed = f"no threshold reaches {target}, and the best is about {best:.0%}"
     return (
@@ -145,7 +168,7 @@ def silent_windows(songs: Songs, silence_db: Decibels) -> Counts:
 def supporting_songs(songs: Songs, threshold: float, silence_db: Decibels) -> int:
     """Count the differently named songs in which a threshold accepts 2 s of true silence."""
     found_s = count_windows(songs, threshold, silence_db)[1] * HOP_S
-    return len({songs[index].song for index in np.flatnonzero(found_s >= SONG_EVIDENCE_S)})
+    return len({songs[index].song for index in np.flatnonzero(found_s >= SONG_EVIDENCE_S).tolist()})
 
 
 def _at_least(probability: Series, thresholds: ArrayLike) -> Counts:

@@ -18,7 +18,5 @@ class CalibrationSettings(SettingsGroup):
     """`safe` counts only silent runs, and wants the precision with any one song left out."""
     min_songs: int = Field(2, ge=1)
     """Under the safe rule, songs that must each give 2 s of accepted silence."""
-    min_threshold: Probability = 0.5
-    """Under the safe rule, a detector's lowest threshold, however well a lower one did here."""
-    muted_stems: bool = False
-    """Also hear each song with a stem muted, which shows how much silence a miner finds."""
+    min_threshold: Probability | Literal["auto"] = 0.5
+    """Under the safe rule, a detector's lowest threshold; `auto` is higher for fewer songs."""

@@ -97,7 +97,7 @@ def why_idle(settings: Settings, path: KeyPath) -> str | None:
         (not has_student, ["separator.student"], "no --teacher is given"),
         (settings.teacher.model != SELF, ["teacher.generations"], "the teacher is not `self`"),
         (not is_shifted, ["separator.augment.pitch_probability"], "pitch and tempo do not change"),
-        (not separator_mines, ["miner.level_db", "miner.highest_level_db"], "no separator mines"),
+        (not separator_mines, ["miner.level_db"], "no separator mines"),
         (run.init, [f"separator.{name}" for name in shape], "`init` brings its own architecture"),
         (True, [f"separator.{name}" for name in others], f"the model is {run.model}"),
         (run.steps, ["separator.epochs"], "steps is not 0, and decides the length of training"),

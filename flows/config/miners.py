@@ -60,6 +60,12 @@ def detector_mines_alone(settings: Settings) -> bool:
     return miner_choices(settings) == [MinerChoice(DETECTOR)]
 
 
+def mines_as_in_the_paper(settings: Settings) -> bool:
+    """Tell whether the only miner is a detector that the user must train and calibrate first."""
+    is_own = detector_mines_alone(settings) and not settings.data.detector
+    return is_own and settings.preset not in ("cpu", "gpu")
+
+
 def keeps_borrowed_thresholds(settings: Settings) -> bool:
     """Tell whether another workspace's detector mines alone, and is not calibrated again here."""
     data = settings.data

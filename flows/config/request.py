@@ -20,7 +20,7 @@ from .miners import OWN_MODELS
 from .settings import BASELINE, CEILING, CONTROL, FLOOR, REMIX, STUDENT
 
 _COLLECTIONS = ("data", "unlabeled")
-_MODEL_KEYS = ("miner.model", "miner.also", "teacher.model", "separator.init")
+_MODEL_KEYS = ("miner.model", "miner.also", "teacher.model", "separator.init", "detector.encoder")
 DATA_PATH_KEYS = (
     *("data.musdb", "data.stems", "data.stem_overrides", "data.weak_labels"),
     *("data.detector", "data.snapshot", "data.test_songs"),

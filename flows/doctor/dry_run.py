@@ -39,7 +39,8 @@ def dry_run(project: Project, command: str, name: str | None = None) -> str:
     if detector_mines(settings) or "train-detector" in asked:
         with torch.device("meta"):
             size = _n_parameters(Detector(settings.detector, settings.data.sources))
-        lines.append(f"Detector: {settings.detector.network}, {size:,} parameters")
+        head = f", and a head on {encoder}" if (encoder := settings.detector.encoder) else ""
+        lines.append(f"Detector: {settings.detector.network}, {size:,} parameters{head}")
         checkpoints["train-detector"] = checkpoint_bytes(settings.detector, size)
     for stage in (stage for stage in asked if stage.startswith("train/")):
         run = planned_run(project, stage.removeprefix("train/"))

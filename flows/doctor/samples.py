@@ -26,6 +26,7 @@ from separator.train.data.sampler import Material
 from separator.train.data.stored_songs import pseudo_songs
 from separator.train.trainer import initial_model, prepare
 from silence_detector.detector import Detector
+from silence_detector.features.whisper import WhisperEncoder
 from silence_detector.miner import LoadedDetector
 from silence_detector.trainer import DetectorObjective
 from tacet_training.objective import Objective
@@ -101,7 +102,10 @@ class Samples:
         for choice in miner_choices(self._settings):
             is_trained_here = self._has_songs and not choice.model
             if is_trained_here and choice.kind == DETECTOR and not self._settings.data.detector:
-                yield LoadedDetector(self._detector().fused().to(device))
+                detector = self._detector()
+                if self._settings.detector.encoder:
+                    detector.add_head(WhisperEncoder())  # Its speed needs no download.
+                yield LoadedDetector(detector.fused().to(device))
             elif is_trained_here and choice.kind == SEPARATOR:
                 model = self._baseline().to(device)
                 yield LoadedSeparator(

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from datasets_catalog.calibration.evidence import EvidenceSet
 
 # A detector catches a separator's mistakes, so the separator can be looser beside one.
-_SEPARATOR_ALONE_DB, _SEPARATOR_BESIDE_A_DETECTOR_DB = -30.0, -25.0
+_LOOSER_BESIDE_A_DETECTOR_DB = 5.0
 
 
 def chosen_miners(project: Project) -> list[Miner]:
@@ -85,10 +85,7 @@ def choose_thresholds(
             return Limits(settings.calibration.min_threshold, None)
         if kind != SEPARATOR:
             return Limits(UNDECIDED, UNDECIDED)
-        if (highest_db := settings.miner.highest_level_db) == "auto":
-            highest_db = (
-                _SEPARATOR_BESIDE_A_DETECTOR_DB if DETECTOR in kinds else _SEPARATOR_ALONE_DB
-            )
+        highest_db = settings.miner.level_db + _LOOSER_BESIDE_A_DETECTOR_DB * (DETECTOR in kinds)
         return Limits(float(sureness(highest_db)), float(sureness(settings.miner.level_db)))
 
     named = {

@@ -12,7 +12,7 @@ from datasets_catalog.labelled.songs import Song
 from datasets_catalog.labelled.weak_labels import WeakLabel, label_files, read_weak_labels
 from separator.teaching.settings import DETECTOR, SEPARATOR
 
-from ..config.miners import detector_mines_alone
+from ..config.miners import detector_mines_alone, mines_as_in_the_paper
 from ..config.project import Project
 from ..models.miners import choose_thresholds, chosen_miners, training_songs
 from .stage import Inputs, Result, Stage, settings_inputs
@@ -35,7 +35,7 @@ def calibration_stage(project: Project) -> list[Stage]:
     folder = workspace.detector if own_detector == miners else workspace.miner
     given = [path for path in (data.stems, data.weak_labels) if path] or [data.musdb]
     is_absent = not all(project.path(path).exists() for path in given)
-    is_stored = own_detector != miners and (folder / THRESHOLDS_FILE).exists()
+    is_stored = not mines_as_in_the_paper(settings) and (folder / THRESHOLDS_FILE).exists()
     if is_absent and is_stored and Thresholds.load(folder).detector_id == identity:
         return []
     songs, labels, described = _calibration_set(project)
@@ -119,7 +119,7 @@ def _gather_evidence(
         loaded.remove(song)
     labels = [label for label in labels if label.audio in files]
     for miner in miners:
-        evidence.add(miner, loaded, labels, settings.calibration.muted_stems)
+        evidence.add(miner, loaded, labels, mute=settings.calibration.rule == "safe")
     if not (loaded or evidence.names):
         raise DataError("No song is left to calibrate on: give others, with --stems.")
     return evidence

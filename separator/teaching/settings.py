@@ -1,6 +1,6 @@
 """Which separators mine and teach."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 from pydantic import Field
 
@@ -34,12 +34,7 @@ class MinerSettings(ModelChoice):
     also: tuple[str, ...] = ()
     """More miners, named as in `model`. A stretch is mined only where all the miners accept it."""
     level_db: _Level = -30.0
-    """With nothing to calibrate on, a separator's estimate is silent this far under the mixture."""
-    highest_level_db: _Level | Literal["auto"] = -30.0
-    """Under the safe rule, the highest level that calibration may choose for a separator.
-
-    `auto` is -30, or -25 if a detector must agree.
-    """
+    """A separator's estimate is silent this far under the mixture, unless calibration asks more."""
 
     @property
     def models(self) -> list[str]:

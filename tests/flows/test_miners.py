@@ -81,7 +81,7 @@ def test_a_model_alone_mines_the_sources_that_it_has(collection, tmp_path, capsy
 def test_labelled_songs_calibrate_the_level_and_are_named(collection, tmp_path):
     for seed in (2, 3):
         bands.write_song(tmp_path / "stems" / f"Song {seed}", seed, 13, [("vocals", 0, 12)])
-    overrides = with_miner(bands.FOUR) | {"miner.highest_level_db": -25}
+    overrides = with_miner(bands.FOUR) | {"miner.level_db": -25}
     ws = tmp_path / "ws"
     tacet_demucs.configure(
         ws, preset="cpu", stems=tmp_path / "stems", unlabeled=collection, overrides=overrides

@@ -13,6 +13,11 @@ from tests.released.archives import VERSION_1, VERSION_2, VERSION_3, VERSION_4
 
 DEFAULTS, RELEASED = VERSION_4.expected["defaults"], VERSION_4.expected["presets"]
 """`RELEASED` has what differs from `DEFAULTS`, by "PRESET REVISION MODEL"."""
+ONE_MINER = {
+    "detector": {"encoder": "whisper-tiny"},
+    "miner": {"kind": "detector"},
+    "calibration": {"min_threshold": "auto"},
+}
 
 
 def in_todays_keys(changes):
@@ -34,6 +39,8 @@ def test_a_preset_has_the_values_of_the_last_revision(preset):
             model = name.split(" ")[2]
             if preset == "gpu" and model in ("", "scnet"):  # SCNet's authors standardise the input
                 changes = merged(changes, {"separator": {"normalize": "standardize"}})
+            if preset in ("cpu", "gpu"):
+                changes = merged(changes, ONE_MINER)
             assert preset_settings(preset, model) == in_todays_keys(changes), name
 
 

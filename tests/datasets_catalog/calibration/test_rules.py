@@ -15,6 +15,7 @@ from datasets_catalog.ingest.silent_runs import silent_runs
 from datasets_catalog.ingest.thresholds import Thresholds, agreed_curve, share_over_groups, shifted
 
 PAPER, SAFE = CalibrationSettings(), CalibrationSettings(rule="safe")
+AUTO = CalibrationSettings(rule="safe", min_threshold="auto")
 
 
 def passage(probability, volume_db, windows, name="song"):
@@ -65,6 +66,23 @@ def test_under_the_safe_rule_an_instrumental_does_not_pay_for_a_missed_singer():
     songs += [passage(0.8, -5, 100), passage(0.7, -40, 10)]
     assert lowest_threshold(songs, PAPER) == pytest.approx(0.7)
     assert 0.8 < safe_threshold(songs) < 0.81
+
+
+@pytest.mark.parametrize("n_songs", [2, 5, 14, 40])
+def test_the_margin_shrinks_with_the_songs_in_which_the_source_plays(n_songs):
+    resting = [passage(0.99, -40, 200, f"rest {n}") for n in range(9)]
+    playing = [passage(0.1, -3, 100, str(n)) for n in range(n_songs)]
+    unseen = binomtest(0, n_songs, alternative="less").proportion_ci().high
+    found = lowest_safe_threshold([*resting, *playing], (), AUTO, 5)
+    assert found == pytest.approx(max(0.5, 1 - 0.05 / unseen))
+
+
+def test_measured_mistakes_and_the_margin_share_the_allowed_errors():
+    # Without one song, 80 of 2,080 accepted windows are wrong: 3.85%, which leaves 1.15%.
+    songs = [passage(0.999, -40, 1000, name) for name in "abc"] + [passage(0.999, -3, 80, "d")]
+    assert safe_threshold(songs) == 0.5
+    found = lowest_safe_threshold(songs, (), AUTO, 5)
+    assert found == pytest.approx(1 - (0.05 - 80 / 2080) / 0.95, abs=5e-4)
 
 
 def test_excerpts_are_judged_by_their_own_volume():

@@ -1,0 +1,44 @@
+"""A small head on a frozen encoder, and how its opinion joins that of the detector's network."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor, nn
+
+from datasets_catalog.audio.volume import HOP_SAMPLES, Series
+from silence_detector.features.whisper import FRAME_SAMPLES, WhisperEncoder
+
+_WIDTH, _DROPOUT = 128, 0.3
+
+
+class PretrainedNetwork(nn.Module):
+    """Whisper's frozen encoder, under three convolutions over time that learn what is silent."""
+
+    def __init__(self, n_sources: int, encoder: WhisperEncoder) -> None:
+        super().__init__()
+        self.encoder = encoder
+        self.head = nn.Sequential(
+            nn.BatchNorm1d(encoder.n_features, affine=False),
+            nn.Dropout1d(_DROPOUT),
+            nn.Conv1d(encoder.n_features, _WIDTH, 1),
+            nn.GELU(),
+            nn.Conv1d(_WIDTH, _WIDTH, 3, padding=1),
+            nn.GELU(),
+            nn.Conv1d(_WIDTH, n_sources, 3, padding=1),
+            nn.Upsample(scale_factor=FRAME_SAMPLES // HOP_SAMPLES, mode="linear"),
+        )
+
+    def forward(self, blocks: Tensor) -> Tensor:
+        """(batch, block samples) at 16 kHz to logits of silence, (batch, sources, hops)."""
+        return self.head(self.encoder(blocks))
+
+
+def joint_logits(own: Series, pretrained: Series, sources: Sequence[str]) -> Series:
+    """Average the two networks' (sources, hops), but let only the vocals rise above `own`.
+
+    The two make different mistakes, so the mean is seldom sure of a wrong answer. A model of speech
+    overlooks quiet drums, though, so it may only cast doubt on the silence of an instrument.
+    """
+    mean = (own + pretrained) / 2
+    is_voice = np.array([[source == "vocals"] for source in sources])
+    return np.where(is_voice, mean, np.minimum(own, mean))
