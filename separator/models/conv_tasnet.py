@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor, nn
 
 from datasets_catalog.base.units import CHANNELS
-from separator.models.architectures import ConvTasNetSettings
+from separator.models.settings import ConvTasNetSettings
 
 
 def _global_layer_norm(channels: int) -> nn.Module:

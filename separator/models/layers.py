@@ -27,11 +27,14 @@ def _convolve(
 
 
 class _Rescalable(nn.Module):
-    """A layer whose weight may be stored at another scale than the one at which it acts."""
+    """Takes a torch layer's parameters. The weight may be stored at another scale than it acts."""
 
-    weight: Tensor
-    bias: Tensor
     gain: Tensor | None
+
+    def __init__(self, initial: nn.Conv1d | nn.ConvTranspose1d) -> None:
+        super().__init__()
+        self.weight, self.bias = initial.weight, initial.get_parameter("bias")
+        self.register_buffer("gain", None)
 
     def _acting_weight(self) -> Tensor:
         """Give the weight that the layer applies: the stored one, times any gain."""
@@ -51,10 +54,7 @@ class Conv(_Rescalable):
         padding: int = 0,
         dilation: int = 1,
     ) -> None:
-        super().__init__()
-        initial = nn.Conv1d(inputs, outputs, kernel)
-        self.weight, self.bias = initial.weight, initial.get_parameter("bias")
-        self.register_buffer("gain", None)
+        super().__init__(nn.Conv1d(inputs, outputs, kernel))
         self.geometry = (stride, padding, dilation)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -83,10 +83,7 @@ class ConvTranspose(_Rescalable):
     """A transposed 1-D convolution, whose kernel is a multiple of its stride."""
 
     def __init__(self, inputs: int, outputs: int, kernel: int, stride: int) -> None:
-        super().__init__()
-        initial = nn.ConvTranspose1d(inputs, outputs, kernel)
-        self.weight, self.bias = initial.weight, initial.get_parameter("bias")
-        self.register_buffer("gain", None)
+        super().__init__(nn.ConvTranspose1d(inputs, outputs, kernel))
         self.stride = stride
 
     def forward(self, x: Tensor) -> Tensor:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from datasets_catalog.base.units import CHANNELS
-from separator.models.architectures import WaveUNetSettings
 from separator.models.base import center_crop
 from separator.models.layers import Conv, rescale_weights, split_sources
+from separator.models.settings import WaveUNetSettings
 
 _LEAK = 0.2
 

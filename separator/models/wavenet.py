@@ -3,6 +3,7 @@
 Inside the network, tensors are (batch, time, channels). No convolution is padded.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -10,12 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from datasets_catalog.base.units import CHANNELS
-from separator.models.architectures import WaveNetSettings
 from separator.models.base import center_crop
 from separator.models.layers import Conv, recomputed, split_sources
+from separator.models.settings import WaveNetSettings
 
-_TARGET_FIELD = 16_384
-"""Samples predicted in one pass. More is faster and takes more memory, for the same result."""
+_FIELD_VALUES = 1601 * 128
+"""Samples times channels predicted in one pass: the thesis's target field at the thesis's width."""
 
 
 class _ResidualLayer(nn.Module):
@@ -57,6 +58,7 @@ class WaveNet(nn.Module):
         )
         # Each convolution of size 3 sees its dilation further on each side; three are not dilated.
         self.receptive_field = 1 + 2 * (sum(dilations) + 3)
+        self.target_field = math.ceil(_FIELD_VALUES / channels)
 
     def valid_length(self, n_samples: int) -> int:
         """Give the length of input that yields `n_samples` of output."""
@@ -65,14 +67,14 @@ class WaveNet(nn.Module):
     def forward(self, mixture: Tensor) -> Tensor:
         """(batch, channels, samples) to (batch, sources, channels, samples less the context)."""
         x = mixture.transpose(1, 2)
-        starts = range(0, x.shape[1] - self.receptive_field + 1, _TARGET_FIELD)
-        fragment = self.valid_length(_TARGET_FIELD)
+        starts = range(0, x.shape[1] - self.receptive_field + 1, self.target_field)
+        fragment = self.valid_length(self.target_field)
         # With recomputation, training holds one field's activations at a time.
-        run = partial(recomputed, self._target_field) if len(starts) > 1 else self._target_field
+        run = partial(recomputed, self._predict) if len(starts) > 1 else self._predict
         fields = [run(x[:, start : start + fragment]) for start in starts]
         return split_sources(torch.cat(fields, dim=1), CHANNELS)
 
-    def _target_field(self, fragment: Tensor) -> Tensor:
+    def _predict(self, fragment: Tensor) -> Tensor:
         """Predict one target field from a fragment that holds it and its context."""
         x = self.input(fragment.contiguous())
         skips = None

@@ -16,8 +16,8 @@ from torch import Tensor, nn
 
 from datasets_catalog.base.errors import UsageError, did_you_mean
 from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, to_samples
-from separator.models.architectures import Mdx23cSettings, SCNetSettings, WrappedSettings
 from separator.models.layers import recomputed
+from separator.models.settings import Mdx23cSettings, SCNetSettings, WrappedSettings
 
 _CLASSES = {
     "demucs_v3": "demucs.demucs:Demucs",
@@ -56,11 +56,6 @@ def _check_options(name: str, options: Mapping[str, Any], fixed: Mapping[str, An
                     f"The option {key} of {name} is at least {allowed[0]} and at most "
                     f"{allowed[-1]}, not {value}."
                 )
-
-
-def _give_float32(layer: nn.Module) -> None:
-    """Make `layer` give float32 under autocast too."""
-    layer.register_forward_hook(_as_float32)
 
 
 def _as_float32(layer: nn.Module, inputs: object, output: Tensor) -> Tensor:
@@ -163,7 +158,7 @@ class SCNet(_Wrapped):
             raise UsageError("scnet.options.num_dplayer must be even: its layers work in pairs.")
         self.n_fft = self.arguments["nfft"]
         # Its output becomes a complex spectrogram, and torch has no complex bfloat16.
-        _give_float32(self.model.decoder[-1][-1])
+        self.model.decoder[-1][-1].register_forward_hook(_as_float32)
 
     def forward(self, mixture: Tensor) -> Tensor:
         """Separate a batch, without torch's warning of a rectangular window."""
@@ -196,7 +191,8 @@ class BSRoFormer(_Wrapped):
         for module in (self.model.band_split, *self.model.mask_estimators):
             module.use_grouped_forward = False  # It would keep a second copy of most weights.
         for estimator in self.model.mask_estimators:
-            _give_float32(estimator)  # Its mask is viewed as complex, which bfloat16 cannot be.
+            # Its mask is viewed as complex, which bfloat16 cannot be.
+            estimator.register_forward_hook(_as_float32)
         for transformer in (one for block in self.model.layers for one in block):
             # The package would force cuDNN's attention, which warns and fails in float32.
             transformer.set_cuda_attention_backend("default")
@@ -204,7 +200,7 @@ class BSRoFormer(_Wrapped):
                 transformer.forward = partial(_forward_recomputed, transformer)
             for attention, _ in transformer.layers:
                 # In bfloat16 the package rounds positions past 256, and rotates with no gradient.
-                _give_float32(attention.to_qkv)
+                attention.to_qkv.register_forward_hook(_as_float32)
 
     def forward(self, mixture: Tensor) -> Tensor:
         """Separate a batch, and leave none of the package's cached weights behind."""
@@ -245,7 +241,7 @@ class Mdx23c(_Wrapped):
         super().__init__(settings, {}, {}, build)
         # The window is no buffer, so it would stay without storage when weights are loaded.
         self.model.stft.window = torch.hann_window(settings.n_fft, device="cpu")
-        _give_float32(self.model.final_conv)
+        self.model.final_conv.register_forward_hook(_as_float32)
         self.n_fft, self.hop = settings.n_fft, settings.hop_length
 
     def valid_length(self, n_samples: int) -> int:

@@ -46,19 +46,16 @@ def labelled_songs(folder: Path, sources: Sequence[str], overrides: Path | None)
 def check_songs(model: ModelReference, songs: Sequence[Song]) -> list[CheckedStem]:
     """Separate each stem alone, except silent ones and those that the model has no source for."""
     separator, checked = Separator(open_model(model), overlap=0.1), []
+    names = separator.stem_names
     for song in track(songs, "Checking songs"):
         for source, parts in song.parts.items():
-            own = _outputs_of(source, tuple(song.parts), separator.stem_names)
-            others = [index for index in range(len(separator.stem_names)) if index not in own]
+            own = _outputs_of(source, tuple(song.parts), names)
+            others = [index for index in range(len(names)) if index not in own]
             for part in parts if own and others else ():
                 if (energy := _energies(separator, part)).any():
                     shares = (energy / energy.sum()).tolist()
                     rival = max(others, key=shares.__getitem__)
-                    figures = (
-                        sum(shares[i] for i in own),
-                        separator.stem_names[rival],
-                        shares[rival],
-                    )
+                    figures = sum(shares[i] for i in own), names[rival], shares[rival]
                     checked.append(CheckedStem(song.name, part.path, source, *figures))
     return checked
 

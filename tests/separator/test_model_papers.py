@@ -182,12 +182,13 @@ def test_wavenet_has_the_sizes_of_table_3_3(stacks, channels, millions, field):
     assert samples_seen(model, field + 20) == (-reach, reach)
 
 
-def test_wavenet_s_target_field_does_not_change_its_output(monkeypatch):
+def test_wavenet_s_target_field_does_not_change_its_output():
     size = {"channels": 4, "layers": 3, "final_channels": (8, 8)}
     mixture = torch.randn(1, 2, 100)
-    whole = build("wavenet", **size)(mixture)
-    monkeypatch.setattr("separator.models.wavenet._TARGET_FIELD", 7)
-    torch.testing.assert_close(build("wavenet", **size)(mixture), whole)
+    model = build("wavenet", **size)
+    whole = model(mixture)
+    model.network.target_field = 7
+    torch.testing.assert_close(model(mixture), whole)
 
 
 @pytest.mark.parametrize(

@@ -171,8 +171,8 @@ def test_recomputing_keeps_less_and_gives_the_same_gradients(name, monkeypatch):
     def step(recomputes):
         torch.manual_seed(0)
         monkeypatch.setattr(wrapped, "_RECOMPUTED_FROM_DIM", 16 if recomputes else 17)
-        monkeypatch.setattr("separator.models.wavenet._TARGET_FIELD", 100 if recomputes else 700)
         model, sizes = tiny(name), []
+        model.network.target_field = 100 if recomputes else 700
         with torch.autograd.graph.saved_tensors_hooks(
             lambda saved: sizes.append(saved.numel()) or saved, lambda saved: saved
         ):

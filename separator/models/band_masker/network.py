@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from separator.models.architectures import BandMaskerSettings
 from separator.models.band_masker import bands
+from separator.models.settings import BandMaskerSettings
 
 _FRAME_STRIDE = 2
 

@@ -86,7 +86,7 @@ class SeparatorObjective(Objective):
 
     def updates(self, step: int, share: range) -> list[Update]:
         """Load a step's supervised update and, by the remix probability, a remix step."""
-        updates = [self.supervised(step, share)]
+        updates = [Update(SUPERVISED, self._batches.supervised(step, share))]
         coin = Stream.REMIX_STEP.rng(self._settings.seed, step)
         if self.remixed_sources and coin.random() < self._settings.remix.probability:
             updates.append(self.remixed(str(coin.choice(self.remixed_sources)), step, share))
@@ -95,11 +95,7 @@ class SeparatorObjective(Objective):
     def each_update(self, step: int, share: range) -> list[Update]:
         """Load a supervised update, and a remix step if there are excerpts."""
         remixed = [self.remixed(source, step, share) for source in self.remixed_sources[:1]]
-        return [self.supervised(step, share), *remixed]
-
-    def supervised(self, step: int, share: range) -> Update:
-        """Load the supervised update of a step."""
-        return Update(SUPERVISED, self._batches.supervised(step, share))
+        return [Update(SUPERVISED, self._batches.supervised(step, share)), *remixed]
 
     def remixed(self, source: str, step: int, share: range) -> Update:
         """Load a remix step on excerpts in which `source` is silent."""
