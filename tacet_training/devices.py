@@ -2,7 +2,7 @@
 
 import os
 import re
-from functools import cache, partial
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -30,11 +30,8 @@ def choose_device(name: str = "auto") -> torch.device:
         return _card((device.index or 0) + rank, way_out)
     if device.type != "cpu" and not (device.type == "mps" and torch.backends.mps.is_available()):
         raise UsageError(f"The device {name!r} is not available: use auto, cpu, cuda or cuda:N.")
-    if device.type == "mps":
-        if int(os.environ.get("WORLD_SIZE", 1)) > 1:
-            raise UsageError("Ranks cannot share mps: train in one process, or on cpu.")
-        if reason := missing_operation(device):
-            raise UsageError(f"Here mps cannot run tacet's models ({reason}): use cpu.")
+    if device.type == "mps" and int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        raise UsageError("Ranks cannot share mps: train in one process, or on cpu.")
     return device
 
 
@@ -90,23 +87,6 @@ def _check_kernels(index: int) -> None:
             f"CUDA {version.cuda}, needs {needs[0]}.{needs[1]}: install one for an older CUDA, "
             "or use cpu."
         )
-
-
-@cache
-def missing_operation(device: torch.device) -> str:
-    """Try a Fourier transform, a complex mask and an LSTM on `device`, and give any error's text.
-
-    What Apple's GPUs can do depends on the versions of both torch and macOS.
-    """
-    try:
-        with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng(devices=[]):
-            window, lstm = torch.hann_window(16, device=device), nn.LSTM(9, 9).to(device)
-            spectrum = torch.stft(window.repeat(4), 16, window=window, return_complex=True)
-            masked = spectrum * lstm(spectrum.abs().T)[0].T
-            torch.fft.rfft(torch.istft(masked, 16, window=window)).abs().sum().backward()
-    except (RuntimeError, TypeError) as error:
-        return str(error).partition("\n")[0].rstrip(".") or type(error).__name__
-    return ""
 
 
 def autocast(

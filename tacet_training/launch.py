@@ -10,6 +10,7 @@ import tempfile
 import threading
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, Self, TypeVar
 
 import torch
@@ -112,17 +113,6 @@ def _collect(receivers: list[multiprocessing.connection.Connection]) -> Any:
     return results[receivers[0]]
 
 
-class _ToParent(logging.handlers.QueueHandler):
-    """Sends a rank's log records to the parent process, which has the caller's log handlers."""
-
-    def __init__(self, sender: Any) -> None:
-        super().__init__(sender)
-        self._send = sender.send
-
-    def enqueue(self, record: logging.LogRecord) -> None:
-        self._send(record)
-
-
 def _rank(
     work: Callable[[], object],
     compute: ComputeSettings,
@@ -139,9 +129,11 @@ def _rank(
     torch.set_num_threads(max(1, torch.get_num_threads() // compute.n_ranks))
     if shows_log:  # from here, to stay above this process's progress bar
         show_logs()
+    # The parent has the caller's log handlers, so the pipe serves as the records' queue.
+    to_parent = logging.handlers.QueueHandler(SimpleNamespace(put_nowait=sender.send))
     for logger in map(logging.getLogger, PACKAGES):
         logger.setLevel(log_level)
-        logger.addHandler(_ToParent(sender))
+        logger.addHandler(to_parent)
     reuse_freed_memory()
     threading.Thread(target=_end_with_parent, daemon=True).start()
     with process_group(rendezvous):
@@ -166,15 +158,13 @@ def lead_or_follow(lead: Callable[[], None]) -> None:
     with process_group() as ranks:
         if ranks.is_first:
             lead()
-            ranks.from_first(None)
-        else:
-            while (work := _next_work(ranks)) is not None:
-                work()
-
-
-def _next_work(ranks: Ranks) -> Callable[[], object] | None:
-    """Wait for the next function that the first rank hands out. None means that it has ended."""
-    try:
-        return ranks.from_first(None)
-    except RuntimeError:  # the first rank has failed, and has said why
-        raise SystemExit(1) from None
+            ranks.from_first(None)  # tells the others that no more work comes
+            return
+        while True:
+            try:
+                work: Callable[[], object] | None = ranks.from_first(None)
+            except RuntimeError:  # the first rank has failed, and has said why
+                raise SystemExit(1) from None
+            if work is None:
+                return
+            work()

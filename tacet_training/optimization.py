@@ -123,24 +123,28 @@ class Learner:
             n_bytes += int(_SPARE_CARD_SHARE * torch.cuda.mem_get_info(self.device)[1])
         updates = self._objective.each_update(0, self.share)
         buffers = [buffer.clone() for buffer in self._model.buffers()]
+        release_card_memory()  # an earlier model may still be there, as garbage
         while self.micro_batch_size > 1 and not self._fits(updates, n_bytes):
             self.micro_batch_size = math.ceil(self.micro_batch_size / 2)
-            release_card_memory()
         for buffer, before in zip(self._model.buffers(), buffers, strict=True):
             buffer.copy_(before)
         log.info("%s takes %d example(s) at once.", self.device, self.micro_batch_size)
 
     def _fits(self, updates: Sequence[Update], spare_bytes: int) -> bool:
         """Say whether one micro-batch of each update runs while `spare_bytes` are held back."""
+        spare, fits = None, False
         # cuDNN and cuFFT tell of a lack of memory by a plain RuntimeError. One with another cause
         # comes again in the first real step.
         with suppress(RuntimeError):
-            _spare = torch.empty(spare_bytes, dtype=torch.uint8, device=self.device)
+            spare = torch.empty(spare_bytes, dtype=torch.uint8, device=self.device)
             for update in updates:
                 self.backward(update.part(0, self.micro_batch_size), 0)
-            return True
+            fits = True
+        # NCCL and cuFFT allocate outside torch's cache, so the trial must not leave the card full.
+        del spare
         self._model.zero_grad()
-        return False
+        release_card_memory()
+        return fits
 
     @property
     def kept_model(self) -> nn.Module:

@@ -241,12 +241,12 @@ def _labelling(teacher: SeparatorTeacher, bench: Bench) -> Figures:
             pass
 
     figures = {"job": "labelling", **_on_a_track(label, bench)}
+    # Where the model runs in float32, as on a CPU, that is compared with itself and not reported.
     batches = loaded.separator.batches
-    if batches.half:  # it has not fallen back to float32
-        sample = torch.from_numpy(bench.mixture()[None, :, : loaded.separator.n_segment])
-        fast, exact = (batches.on_device(sample.to(bench.device), h) for h in (batches.half, None))
-        figures["precision_error"] = float((fast - exact).norm() / exact.norm())
-    return figures
+    sample = torch.from_numpy(bench.mixture()[None, :, : loaded.separator.n_segment])
+    fast, exact = (batches.run_once(sample.to(bench.device), h) for h in (batches.half, None))
+    error = float((fast - exact).norm() / exact.norm())
+    return figures | {"precision_error": error if batches.half else None}
 
 
 def _on_a_track(work: Callable[[DecodedTrack], None], bench: Bench) -> Figures:

@@ -2,8 +2,7 @@ import pytest
 import torch
 
 from datasets_catalog.base.errors import UsageError
-from tacet_training import devices
-from tacet_training.devices import choose_device, missing_operation, training_device
+from tacet_training.devices import choose_device, training_device
 from tacet_training.ranks import process_group
 from tacet_training.settings import ComputeSettings
 
@@ -33,27 +32,11 @@ def test_a_card_older_than_torchs_kernels_is_named(monkeypatch):
     assert [choose_device(f"cuda:{n}").index for n in (1, 2)] == [1, 2]
 
 
-def test_the_probe_finds_a_missing_operation(monkeypatch):
-    def istft(*args, **kwargs):
-        raise NotImplementedError("aten::unfold_backward is not implemented.\nMore advice.")
-
-    probe, cpu, state = missing_operation.__wrapped__, torch.device("cpu"), torch.get_rng_state()
-    with torch.inference_mode():
-        assert probe(cpu) == ""
-    assert torch.equal(torch.get_rng_state(), state)
-    monkeypatch.setattr(torch, "istft", istft)
-    assert probe(cpu) == "aten::unfold_backward is not implemented"
-
-
-def test_mps_is_taken_only_where_it_can_do_the_work(monkeypatch):
+def test_mps_is_taken_only_where_it_is_there_and_by_one_rank(monkeypatch):
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
     with pytest.raises(UsageError, match="not available"):
         choose_device("mps")
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
-    monkeypatch.setattr(devices, "missing_operation", lambda device: "no istft")
-    with pytest.raises(UsageError, match=r"\(no istft\): use cpu"):
-        choose_device("mps")
-    monkeypatch.setattr(devices, "missing_operation", lambda device: "")
     assert choose_device("mps").type == "mps"
     monkeypatch.setenv("WORLD_SIZE", "2")
     with pytest.raises(UsageError, match="cannot share"):

@@ -70,6 +70,17 @@ def test_the_micro_batch_is_halved_until_it_fits_and_the_model_stays_as_it_was(m
     torch.testing.assert_close(model.state_dict(), before, atol=0, rtol=0)
 
 
+def test_the_search_for_a_micro_batch_leaves_the_card_free_for_nccl(monkeypatch):
+    def release():
+        released.append(model.weight.grad)
+
+    model, objective, released = nn.Linear(2, 2), Numbered(), []
+    monkeypatch.setattr(optimization, "release_card_memory", release)
+    learner = Learner(model, objective, LoopSettings(batch_size=12), ComputeSettings(device="cpu"))
+    learner.fit_micro_batch_to_memory()
+    assert released == [None, None]  # before the one trial, and after it
+
+
 @pytest.mark.parametrize(("given", "is_searched"), [(0, True), (8, False)])
 def test_on_a_gpu_only_a_micro_batch_of_0_is_searched_for(monkeypatch, given, is_searched):
     searches = []
