@@ -21,10 +21,9 @@ from tacet_training.settings import checkpoint_bytes
 from tacet_training.trial import try_training
 
 from ..config.project import Project
-from ..models.speed import OWN_S, miner_seconds, teacher_seconds
-from ..plan import planned_stages
-from .estimates import disk_bytes, due_work
-from .samples import Samples
+from ..plan import planned_stages, stage_statuses
+from .estimates import DueWork, disk_bytes, due_work
+from .samples import sample_songs, sample_training
 
 _MOST_PRECISION_ERROR = 0.1
 _PACKAGES = ("tacet-demucs", "torch", "demucs", "pymss-core", "av", "prefect")
@@ -52,12 +51,13 @@ class Checkup:
     """Tries each costly stage of a workspace briefly, on each device that it would use."""
 
     def __init__(self, project: Project, scratch: Path) -> None:
-        self._project, self._samples = project, Samples(project, scratch)
+        self._project, self._scratch = project, scratch
         self._settings, self._compute = project.settings, project.settings.compute
         self._devices: list[str] = []
         self._checkpoint_bytes: dict[str, int] = {}
+        self._jobs: list[DueWork] = []
         self.stage_s: dict[str, Seconds] = {}
-        """How long each stage would take from its start, as far as that has been timed."""
+        """How long each stage that was timed would take. A training counts from its start."""
 
     def checks(self) -> Iterator[Check]:
         """Run every check, and yield each finding as soon as it is made."""
@@ -72,7 +72,7 @@ class Checkup:
                 yield from _guarded(stage, self._training(stage))
             elif stage in ("extract", "label"):
                 yield from _guarded(stage, self._job(stage))
-        yield from _guarded("disk", self._disk(set(stages)))
+        yield from _guarded("disk", self._disk())
 
     def _packages(self) -> Iterator[Check]:
         """Give the main packages' versions, and name any extra that the settings need and lack."""
@@ -115,15 +115,15 @@ class Checkup:
 
     def _training(self, stage: str) -> Iterator[Check]:
         """Take a few steps of a training stage on each device, and work out its whole time."""
-        n_ranks, slowest_s = self._compute.n_ranks, 0.0
+        project, n_ranks, slowest_s = self._project, self._compute.n_ranks, 0.0
+        songs = sample_songs(project, self._scratch)
+        n_all = len(project.splits.train) if self._settings.data.musdb else len(songs)
         for device in self._devices:
-            model, objective, settings = self._samples.training(stage)
-            size, n_optimizers = (
-                sum(p.numel() for p in model.parameters()),
-                len(objective.optimizers),
-            )
+            model, objective, settings = sample_training(project, stage, songs)
+            size = sum(parameter.numel() for parameter in model.parameters())
+            n_optimizers = len(objective.optimizers)
             self._checkpoint_bytes[stage] = checkpoint_bytes(settings, size, n_optimizers)
-            n_crops = round(objective.n_crops * self._samples.n_songs_over_sample)
+            n_crops = round(objective.n_crops * n_all / len(songs))
             own = settings.model_copy(update={"batch_size": -(-settings.batch_size // n_ranks)})
             compute = self._compute.model_copy(update={"device": device, "devices": "auto"})
             trial = try_training(model, objective, own, compute)
@@ -146,22 +146,18 @@ class Checkup:
 
     def _job(self, stage: str) -> Iterator[Check]:
         """Time the models of `extract` or `label` on each device, and work out the whole time."""
-        speed = 0.0
-        for device in self._devices:
-            if stage == "label":
-                each_s = teacher_seconds(self._samples.teacher(device))
-            else:
-                each_s = sum(map(miner_seconds, self._samples.miners(device)))
-            speed += 1 / each_s
-            yield Check("ok", f"{stage} on {device}", f"{1 / each_s:,.1f} times real time")
-        speed = min(speed, available_cores() / OWN_S[stage == "label"])
-        for work in due_work(self._project, {stage}):
-            self.stage_s[stage] = work.duration_s / speed
+        due = {each.stage for each in stage_statuses(self._project) if each.state != "done"}
+        for work in due_work(self._project, [stage], due):
+            self._jobs.append(work)
+            speeds = [1 / work.models_s(device) for device in self._devices]
+            for device, speed in zip(self._devices, speeds, strict=True):
+                yield Check("ok", f"{stage} on {device}", f"{speed:,.1f} times real time")
+            self.stage_s[stage] = work.duration_s / min(sum(speeds), available_cores() / work.own_s)
 
-    def _disk(self, stages: set[str]) -> Iterator[Check]:
-        """Compare what these stages would write with the free space."""
+    def _disk(self) -> Iterator[Check]:
+        """Compare what the stages that were tried would write with the free space."""
         project, checkpoints = self._project, sum(self._checkpoint_bytes.values())
-        needed = sum(disk_bytes(project, due_work(project, stages), checkpoints).values())
+        needed = sum(disk_bytes(project, self._jobs, checkpoints).values())
         free = free_bytes(project.workspace.root)
         text = f"about {size_text(needed)} needed, and {size_text(free)} free"
         yield Check("ok" if needed <= free else "failed", "disk", text)

@@ -14,10 +14,11 @@ from tacet_training.settings import checkpoint_bytes
 from ..config.miners import detector_mines, miner_choices
 from ..config.project import Project
 from ..config.settings import BASELINE
-from ..experiments.runs import FROM_BASELINE, Run, planned_run
+from ..experiments.runs import Run, planned_run
 from ..models.provenance import published_warnings
 from ..plan import pipeline_runs, planned_stages, prerequisites, stage_statuses
 from .estimates import due_work, estimates_text
+from .samples import starting_settings
 
 
 def dry_run(project: Project, command: str, name: str | None = None) -> str:
@@ -28,11 +29,11 @@ def dry_run(project: Project, command: str, name: str | None = None) -> str:
         asked = [f"train/{each}" for each in names]
     asked = list(dict.fromkeys(n for each in asked for n in (*prerequisites(project, each), each)))
     lines = [f"Preset {settings.preset}, in {project.workspace.root}. Nothing is written.", ""]
-    due = set(asked)
-    for status in (status for status in stage_statuses(project) if status.stage in asked):
-        verdict = "up to date" if status.state == "done" else f"would run: {status.reason}"
+    statuses = [status for status in stage_statuses(project) if status.stage in asked]
+    due = set(asked) - {status.stage for status in statuses if status.state == "done"}
+    for status in statuses:
+        verdict = f"would run: {status.reason}" if status.stage in due else "up to date"
         lines.append(f"{status.stage:<16} {verdict}")
-        due -= {status.stage} if status.state == "done" else set()
     lines += ["", *_miner_and_teacher(project)]
     lines += [f"Warning: {text}" for text in published_warnings(project)]
     checkpoints = {}
@@ -52,7 +53,7 @@ def dry_run(project: Project, command: str, name: str | None = None) -> str:
     checkpoints = {stage: size for stage, size in checkpoints.items() if stage in due}
     if sizes := ", ".join(f"{k} {size_text(size)}" for k, size in checkpoints.items() if size):
         lines.append(f"Training keeps two checkpoints, and the last at its end. Each: {sizes}.")
-    jobs = due_work(project, set(asked), checkpoints.keys())
+    jobs = due_work(project, asked, checkpoints.keys())
     return "\n".join([*lines, "", estimates_text(project, jobs, sum(checkpoints.values()))])
 
 
@@ -79,7 +80,7 @@ def _n_parameters(model: torch.nn.Module) -> int:
 
 def _architecture_and_size(project: Project, run: Run) -> tuple[str, int]:
     """Give a run's architecture and number of parameters, or 0 if that would take a download."""
-    own = (planned_run(project, BASELINE) if run.start == FROM_BASELINE else run).settings
+    own = starting_settings(project, run)
     if own.init:
         start = project.model(own.init, own.init_config, own.trusted_class)
         if not (start.is_path or start.is_class):

@@ -1,6 +1,6 @@
 """Estimates of the time and the disk that a command would need, and of the rows it would drop."""
 
-from collections.abc import Set
+from collections.abc import Collection, Set
 from contextlib import nullcontext, suppress
 from datetime import timedelta
 from functools import cached_property
@@ -12,46 +12,50 @@ from datasets_catalog.base.units import ANALYSIS_RATE, CHANNELS, SAMPLE_RATE, Se
 from datasets_catalog.catalog.tracks import MISSING, read_tracks
 from datasets_catalog.export.audio_files import BYTES_PER_S
 from datasets_catalog.ingest.due import Inventory, stem_bytes
-from datasets_catalog.ingest.models import Miner
-from datasets_catalog.ingest.plan import Labelling
 from datasets_catalog.unlabeled.scan import FoundFile
 from separator.teaching.settings import SELF
 from tacet_training.devices import choose_device
 
 from ..config.project import Project
 from ..models.miners import chosen_miners
-from ..models.speed import OWN_S, miner_seconds, teacher_seconds
 from ..models.teachers import teacher_model
 from ..plan import stages_read_by
 from ..stages.job import job_plan, labelling_beside, labelling_of
-from .samples import Samples
+from .speed import labelling_seconds, mining_seconds
 
 _CACHED_BYTES_PER_S = 2 * (CHANNELS * SAMPLE_RATE + ANALYSIS_RATE)  # of one source
 _MINED_SHARE = 1 / 3  # the paper's: 1.5 of 4.5 days
 _CHECKPOINTS_AT_ONCE = 3  # two are kept while the next is written, which leaves room for the model
+_OWN_S, _OWN_WITH_STEMS_S = 0.003, 0.025  # to decode and store a second of music, on one core
 
 
 class DueWork:
     """The files that `extract` or `label` has left to do, and what they would cost.
 
-    If its model `is_retrained` first, every file is due, and the model on disk says nothing.
+    `trained` names the stages that would be trained first. If the job reads one, every file is due.
     """
 
-    def __init__(self, project: Project, command: str, is_retrained: bool = False) -> None:
-        self._project, self.command, self._is_retrained = project, command, is_retrained
+    def __init__(self, project: Project, command: str, trained: Set[str]) -> None:
+        self._project, self.command = project, command
+        reads = stages_read_by(project, "calibrate" if command == "extract" else command)
+        self._trained = trained & set(reads)
         self.files: list[FoundFile] = list(project.files.values())
-        self.labelling: Labelling | None = None
-        self._miners: dict[str, Miner] = {}
-        if is_retrained:
-            return
-        with suppress(MissingStageError):  # the models may be untrained, or only uncalibrated
-            if command == "label":
-                self.labelling = labelling_of(project)
-            else:
-                self._miners = {miner.identity: miner for miner in chosen_miners(project)}
-                self.labelling = labelling_beside(project, self._miners)
-            plan = job_plan(project, bool(self._miners), self.labelling)
-            self.files = [work.file for work in Inventory(plan, project.files).due()]
+        self._teacher_id = ""
+        if not self._trained:
+            with suppress(MissingStageError):  # the models may be untrained, or only uncalibrated
+                self._find_due_files()
+        self._makes_stems = command == "label" or bool(self._teacher_id)
+        self.own_s = _OWN_WITH_STEMS_S if self._makes_stems else _OWN_S
+        """One core's time for a second of music, besides the models'."""
+
+    def _find_due_files(self) -> None:
+        """Keep only the files that the job would open, and note the teacher if it takes part."""
+        project, mines = self._project, self.command == "extract"
+        miner_ids = {miner.identity for miner in chosen_miners(project)} if mines else set()
+        labelling = labelling_beside(project, miner_ids) if mines else labelling_of(project)
+        self._teacher_id = labelling.teacher_id if labelling else ""
+        plan = job_plan(project, mines, labelling)
+        self.files = [work.file for work in Inventory(plan, project.files).due()]
 
     @cached_property
     def duration_s(self) -> Seconds:
@@ -65,7 +69,7 @@ class DueWork:
 
     def stem_bytes(self) -> float:
         """Estimate the size of the pseudo-stems. `extract` keeps them if the teacher is a miner."""
-        if self.command != "label" and not self.labelling:
+        if not self._makes_stems:
             return 0
         settings, size = self._project.settings, sum(file.size_bytes for file in self.files)
         is_own = settings.teacher.model == SELF
@@ -78,36 +82,27 @@ class DueWork:
             f"{self.command}: {len(self.files):,} of {len(self._project.files):,} files are due, "
             f"about {self.duration_s / 3600:,.1f} hours of music."
         )
-        if not (self.files and (self._is_retrained or self._miners or self.labelling)):
-            return text
-        taken = timedelta(seconds=round(self.duration_s / self._sampled_speed()))
-        return f"{text} That takes about {taken} for one worker, by a timed sample."
+        if self.files:
+            with suppress(MissingStageError):  # a model that is not there cannot be timed
+                device = str(choose_device(self._project.settings.compute.device))
+                time_s = self.duration_s * max(self.models_s(device), self.own_s)
+                taken = timedelta(seconds=round(time_s))
+                text += f" That takes about {taken} for one worker, by a timed sample."
+        return text
 
-    def _sampled_speed(self) -> float:
-        """Measure on noise the seconds of music that one worker would do in a second.
-
-        A model that will be trained first is built untrained, from the present settings.
-        """
-        device = str(choose_device(self._project.settings.compute.device))
-        teacher = self.labelling and self.labelling.teacher_id
-        if self._is_retrained:
-            samples = Samples(self._project, self._project.workspace.cache)
-            miners = samples.miners(device) if self.command == "extract" else iter(())
-            teachers = [samples.teacher(device)] if self.command == "label" else []
-        else:
-            miners = (miner.load(device) for key, miner in self._miners.items() if key != teacher)
-            teachers = [self.labelling.teacher.load(device)] if self.labelling else []
-        each_s = sum(map(miner_seconds, miners)) + sum(map(teacher_seconds, teachers))
-        return 1 / max(each_s, OWN_S[bool(teachers)])
+    def models_s(self, device: str) -> Seconds:
+        """Measure the time that the job's models need on `device` for each second of music."""
+        each_s = labelling_seconds(self._project, self._trained, device) if self._makes_stems else 0
+        if self.command == "extract":  # a teacher that is a miner gives its curves as it labels
+            each_s += mining_seconds(self._project, self._trained, device, self._teacher_id)
+        return each_s
 
 
-def due_work(project: Project, stages: Set[str], trained: Set[str] = frozenset()) -> list[DueWork]:
+def due_work(project: Project, stages: Collection[str], trained: Set[str]) -> list[DueWork]:
     """List the jobs among these stages, given the stages that would be `trained` before them."""
-    reads = {"extract": stages_read_by(project, "calibrate")}
-    if project.settings.teacher.model:
-        reads["label"] = stages_read_by(project, "label")
-    commands = [command for command in reads if command in stages and project.collections]
-    return [DueWork(project, each, not trained.isdisjoint(reads[each])) for each in commands]
+    commands = ["extract", "label"] if project.settings.teacher.model else ["extract"]
+    jobs = [command for command in commands if command in stages and project.collections]
+    return [DueWork(project, command, trained) for command in jobs]
 
 
 def estimates_text(project: Project, jobs: list[DueWork], checkpoints_bytes: int) -> str:

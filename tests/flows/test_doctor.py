@@ -1,10 +1,11 @@
 import json
 import shutil
+from types import SimpleNamespace
 
 import pytest
 import torch
 from tacet_demucs.flows.cli import app
-from tacet_demucs.flows.doctor import checkup
+from tacet_demucs.flows.doctor import checkup, speed
 
 from separator.models.band_masker.network import MaskNetwork
 from separator.train.objectives.separation import SeparatorObjective
@@ -69,6 +70,20 @@ def test_a_card_that_is_not_there_fails_it(doctor, monkeypatch):
     """The workspace was configured on a machine that had it."""
     monkeypatch.setattr("tacet_training.devices.choose_device", lambda name: None)
     assert "There is no cuda:63" in doctor({"compute.device": "cuda:63"})[1][0]
+
+
+def test_a_slow_first_call_does_not_count_in_a_model_s_speed(monkeypatch):
+    def analyse_as_a_gpu(track):
+        times_s.append(len(track.stereo) / 44_100 / 500 + 5 * (not times_s))
+
+    times_s = []
+    monkeypatch.setattr(speed, "time", SimpleNamespace(perf_counter=lambda: sum(times_s)))
+    assert speed._seconds(analyse_as_a_gpu) == pytest.approx(1 / 500)
+
+
+def test_it_counts_every_file_when_the_miner_will_be_trained_again(doctor):
+    assert doctor({})[0]["seconds"]["extract"] == 0
+    assert doctor({"detector.seed": 9})[0]["seconds"]["extract"] > 0
 
 
 def test_it_needs_no_workspace(tacet):

@@ -34,8 +34,9 @@ def workspace(finished, tmp_path):
 def timed(monkeypatch):
     """The miners that a dry run would time."""
     miners = []
-    target = "tacet_demucs.flows.doctor.estimates.miner_seconds"
-    monkeypatch.setattr(target, lambda miner: miners.append(miner) or 1)
+    speed = "tacet_demucs.flows.doctor.speed"
+    monkeypatch.setattr(f"{speed}.curves_of", lambda miner, tracks: miners.append(miner))
+    monkeypatch.setattr(f"{speed}._seconds", lambda analyse: analyse(None) and 1)
     return miners
 
 
