@@ -13,7 +13,7 @@ import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import av
 
@@ -108,6 +108,11 @@ def open_stream(
         yield next(preferred, streams[0]) if index is None else streams[index]
 
 
+def container_of(stream: av.stream.Stream) -> av.container.InputContainer:
+    """Give the file of a stream that `open_stream` has opened, typed as one for reading."""
+    return cast(av.container.InputContainer, stream.container)
+
+
 class Demuxer:
     """The packets of one audio stream of a file. Read `packets` to their end, then ask `ending`."""
 
@@ -130,7 +135,7 @@ class Demuxer:
         total = 0
         for link in self._links:
             with open_stream(link, self._index) as stream:
-                total += stream.container.duration or 0
+                total += container_of(stream).duration or 0
         return total / av.time_base or None
 
     def packets(self) -> Iterator[av.Packet]:
@@ -139,7 +144,7 @@ class Demuxer:
             options = {"ignore_length": "1"} if _is_unfinished_wav(link) else {}
             with open_stream(link, self._index, **options) as stream:
                 first, lasts, index = None, {}, stream.index
-                for packet in stream.container.demux():
+                for packet in container_of(stream).demux():
                     if packet.size:
                         lasts[packet.stream_index] = packet
                     if packet.stream.index == index:
@@ -190,7 +195,7 @@ def _ending(file: RangeFile, first: av.Packet, last: av.Packet, *others: av.Pack
 
     A file that states no length, and is cut at the very edge of a frame, leaves no trace.
     """
-    stream, container = last.stream, last.stream.container
+    stream, container = last.stream, container_of(last.stream)
     kind = container.format.name.partition(",")[0]
     if kind == "ogg":
         tail = file.read_at(file.size - _OGG_MAX_PAGE_BYTES, _OGG_MAX_PAGE_BYTES)
@@ -238,7 +243,7 @@ def _is_unfinished_wav(link: ByteRange) -> bool:
         if not re.match(b"RIFF....WAVE", file.read_at(0, 12), re.DOTALL):
             return False
         with open_stream(link) as stream:
-            start = next(stream.container.demux()).pos or 0
+            start = next(container_of(stream).demux()).pos or 0
         name, size = struct.unpack("<4sI", file.read_at(start - 8, 8))
         return name == b"data" and _has_samples_from(file, start + size)
 

@@ -138,6 +138,7 @@ def walk_audio_files(
     root, seen = str(folder), set()
 
     def note(error: OSError) -> None:
+        """Note a subfolder that cannot be listed, and raise if it is the root."""
         if error.filename == root:
             raise error
         chosen.cannot_read(error.filename, error)

@@ -14,7 +14,7 @@ import av
 import numpy as np
 import soundfile
 
-from datasets_catalog.audio.container import ByteRange, RangeFile, open_stream
+from datasets_catalog.audio.container import ByteRange, RangeFile, container_of, open_stream
 from datasets_catalog.audio.decoding import frame_blocks, resample, to_stereo
 from datasets_catalog.base.errors import AudioError
 from datasets_catalog.base.files import temporary_folder
@@ -145,7 +145,7 @@ def _opened(part: ByteRange) -> Iterator[tuple[int, Callable[[int, int], Audio]]
             yield sound.samplerate, partial(_read_with_soundfile, sound)
             return
         stream = stack.enter_context(open_stream(part))
-        first = next(rest := stream.container.decode(stream), None)
+        first = next(rest := container_of(stream).decode(stream), None)
         if first is None or first.pts is None:
             raise AudioError(part.path, "it has no timestamps to seek by")
         yield first.sample_rate, partial(_read_with_av, stream, first, rest)
@@ -168,9 +168,10 @@ def _read_with_av(
     origin, rate, tick_s = first.pts or 0, first.sample_rate, stream.time_base or 1
     frames: Iterator[av.AudioFrame] = itertools.chain([first], rest)
     if (seek_s := start / rate - _LEAD_IN_S) > _LEAD_IN_S:
-        stream.container.seek(origin + int(seek_s / tick_s), stream=stream)
-        frames = stream.container.decode(stream)
-    taken, place, n_taken = [], start + 1, 0
+        container_of(stream).seek(origin + int(seek_s / tick_s), stream=stream)
+        frames = container_of(stream).decode(stream)
+    taken: list[av.AudioFrame] = []
+    place, n_taken = start + 1, 0
     for frame in frames:
         if not taken:
             place = round(((frame.pts or 0) - origin) * tick_s * rate)

@@ -83,9 +83,10 @@ def compose(
         track = _render(play(score, rng), beat_s, to_samples(duration_s))
         level = 10 ** ((_LEVELS_DB[name] + rng.uniform(-2, 2)) / 20)
         track *= level / max(float(track[::7].std()), 1e-6)
-        for verse in range(n_verses) if place is not None else ():
-            start_s = verse * verse_s + place * (verse_s - rest_s)
-            _silence(track, to_samples(start_s), to_samples(start_s + rest_s))
+        if place is not None:
+            for verse in range(n_verses):
+                start_s = verse * verse_s + place * (verse_s - rest_s)
+                _silence(track, to_samples(start_s), to_samples(start_s + rest_s))
         angle = np.pi / 4 * (1 + rng.uniform(-1, 1) * _PANS[name])
         gains = np.sqrt(CHANNELS) * np.array([[np.cos(angle)], [np.sin(angle)]])
         song[name] = gains.astype(np.float32) * track
@@ -140,6 +141,7 @@ def _play_bass(score: _Score, rng: np.random.Generator) -> _Notes:
 
 
 def _sing(score: _Score, rng: np.random.Generator) -> _Notes:
+    """Yield a melody of sung vowels that wanders around each bar's chord."""
     lowest_note, vibrato_hz = int(rng.integers(52, 61)), rng.uniform(5, 6.5)
     vowels = _VOWEL_FORMANTS_HZ * rng.uniform(0.95, 1.15)
     for bar, root in score.bars():
@@ -194,10 +196,12 @@ def _oscillator(cycles: Signal, harmonics: NDArray[np.floating]) -> Signal:
 
 
 def _harmonic_numbers(frequency_hz: float, highest_hz: float) -> NDArray[np.floating]:
+    """Give 1, 2, 3, ... for the harmonics of a pitch that lie below `highest_hz`."""
     return np.arange(1.0, max(2, highest_hz / frequency_hz))
 
 
 def _band_noise(rng: np.random.Generator, n_samples: int, low_hz: float, high_hz: float) -> Signal:
+    """Draw white noise of level 1 within a band of frequencies."""
     spectrum = np.fft.rfft(rng.standard_normal(n_samples))
     frequencies = np.fft.rfftfreq(n_samples, 1 / SAMPLE_RATE)
     noise = np.fft.irfft(spectrum * ((frequencies > low_hz) & (frequencies < high_hz)), n_samples)

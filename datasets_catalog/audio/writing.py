@@ -61,6 +61,7 @@ class _Sink(io.FileIO):
     error: OSError | None = None
 
     def write(self, content: Any) -> int:
+        """Write all of `content`, or keep the error, which cannot pass through the library."""
         left = memoryview(content)
         try:
             while left:
@@ -128,6 +129,7 @@ def _prepend_id3(path: Path, tags: Mapping[str, str]) -> None:
     """
 
     def sized(head: bytes, flags: bytes, content: bytes) -> bytes:
+        """Join an ID3 header or frame: its name, its size at 7 bits a byte, flags and content."""
         size = bytes(len(content) >> shift & 0x7F for shift in (21, 14, 7, 0))
         return head + size + flags + content
 

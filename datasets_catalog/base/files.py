@@ -129,7 +129,7 @@ def digest(value: object) -> str:
 def digest_file(path: Path) -> str:
     """Return a hash of a file's bytes."""
     with path.open("rb") as file:
-        return hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()  # type: ignore[arg-type]
+        return hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()
 
 
 def printable(path: Path | str) -> str:

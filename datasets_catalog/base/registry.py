@@ -17,6 +17,7 @@ class Registry(Generic[T]):
         self._added[name] = kind
 
     def get(self, name: str) -> T | None:
+        """Give the plug-in of this name, or None. One that this process added comes first."""
         if name in self._added:
             return self._added[name]
         return next((point.load() for point in entry_points(group=self._group, name=name)), None)

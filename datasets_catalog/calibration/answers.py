@@ -128,6 +128,7 @@ def raised_threshold(
     """
 
     def is_pure(sample: Sequence[Question], candidate: float, added_yeses: int = 0) -> bool:
+        """Say whether the answers above `candidate` reach the precision, even with more yeses."""
         heard = [each.heard for each in sample if each.is_fair_at(candidate)]
         wanted = min(precision, _SHOWABLE) if added_yeses else precision
         return heard.count("no") >= wanted * (len(heard) + added_yeses)
@@ -166,6 +167,7 @@ def _left_by_rejections(answers: Sequence[Question]) -> list[Question]:
     runs_heard = Counter(track for track, _ in {each.run for each in answers})
 
     def is_rejected(answer: Question) -> bool:
+        """Say whether the other answers would have rejected this one's excerpt."""
         if answer.heard != "yes":
             return in_run[answer.run] > 0
         is_followed_up = runs_heard[answer.track_id] >= answer.track_runs

@@ -95,8 +95,9 @@ def write_snapshot(
         write_sounds(aside / SNAPSHOT_SOUNDS, sounds)
         paths = sorted(path for path in aside.rglob("*") if path.is_file())
         files = {path.relative_to(aside).as_posix(): checksum(path) for path in paths}
-        made = vars(provenance or catalog.snapshot or Provenance())
-        record = SnapshotRecord(**made | {"id": content_id(files), "files": files})
+        made = provenance or catalog.snapshot or Provenance()
+        fields: dict[str, Any] = vars(made) | {"id": content_id(files), "files": files}
+        record = SnapshotRecord(**fields)
         write_text(aside / CARD_FILE, "\n".join(_card_lines(record, tables)))
         write_record(aside / RECORD_FILE, {"id": record.id} | vars(record), FORMAT_VERSION)
     return record

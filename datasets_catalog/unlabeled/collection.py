@@ -40,6 +40,7 @@ class ListedFile:
 
     @property
     def version(self) -> tuple[int, int | str]:
+        """What changes whenever the file does: its size, and its etag or else its time."""
         return self.size_bytes, self.etag or self.mtime_ns
 
 

@@ -106,6 +106,7 @@ class DecodedTrack:
         infrasound, peaks = Infrasound(), [self.peak]
 
         def kept() -> Iterator[Audio]:
+            """Yield the blocks, as they are stored and their infrasound and peaks are measured."""
             for block in reblock(blocks, _BLOCK_SAMPLES):
                 self.original.append(block)
                 infrasound.add(block)
@@ -136,6 +137,7 @@ class DecodedTrack:
         powers, correlations = [self.power[:0]], [self.power[:0]]
 
         def means() -> Iterator[Audio]:
+            """Yield each block in mono, as its power and correlation are noted."""
             for block in blocks:
                 powers.append(power := hop_power(block, SAMPLE_RATE).mean(axis=0))
                 correlations.append(hop_correlation(block, power=power))

@@ -138,9 +138,11 @@ def training_section(project: Project) -> dict[str, Any] | None:
     loss = detector.get("loss/detection")
 
     def by_run(curve: str) -> list[tuple[str, str, Any]]:
+        """Give this curve of each plotted run, with the run's name and colour."""
         return [(name, colour, runs[name].get(curve)) for name, colour in colours.items()]
 
     def by_source(curves: dict[str, Any], prefix: str) -> list[tuple[str, str, Any]]:
+        """Give each source's curve under `prefix`, with the source's name and colour."""
         return [(s, plots.source_colour(sources, s), curves.get(prefix + s)) for s in sources]
 
     charts = {
