@@ -20,6 +20,12 @@ def stretch_path(track_id: str, start: int, n_samples: int) -> str:
     return f"{AUDIO_FOLDER}/{track_id[:2]}/{track_id}-{start}-{n_samples}.flac"
 
 
+def stretch_span(path: Path) -> tuple[int, int]:
+    """Return the first sample and the number of samples that a stretch's file is named for."""
+    _, start, n_samples = path.stem.split("-")
+    return int(start), int(n_samples)
+
+
 def stored_paths(workspace: Path) -> set[str]:
     """List every `stretch_path` that exists. Other files in that folder are not tacet's."""
     folder = workspace / AUDIO_FOLDER

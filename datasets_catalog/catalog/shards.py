@@ -29,6 +29,7 @@ class ShardIndex:
         self._places = np.stack([column.to_numpy() for column in columns], axis=1)
 
     def file(self, path: str) -> ByteRange | None:
+        """Find a file, or return None if the snapshot does not hold it."""
         index = int(np.searchsorted(self._paths, key := path.encode()))
         is_here = index < len(self._paths) and self._paths[index] == key
         return self._byte_range(index) if is_here else None
@@ -43,5 +44,6 @@ class ShardIndex:
         }
 
     def _byte_range(self, index: int) -> ByteRange:
+        """Locate the file at this place in the sorted paths."""
         shard, offset, size = self._places[index].tolist()
         return ByteRange(self._shards[shard], start=offset, stop=offset + size)

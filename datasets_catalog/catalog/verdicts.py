@@ -1,10 +1,11 @@
 """The `verdicts` table: spans in which a listener has heard a source that was taken for silent.
 
-A verdict holds for every file of its recording. No job changes this table, so it outlives them all.
+A verdict holds for every file of its recording. No job drops one, so they outlive every table.
 The column `rejected` of `runs` and `excerpts` follows from it, for those who read without tacet.
 """
 
-from collections.abc import Collection
+from collections.abc import Set
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import lru_cache
 
@@ -15,11 +16,21 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
+from datasets_catalog.audio.acoustic_fingerprint import (
+    STRIDE,
+    AcousticFingerprint,
+    acoustic_fingerprint,
+)
+from datasets_catalog.audio.conditioning import to_mono
+from datasets_catalog.audio.decoding import read_standard, resample
+from datasets_catalog.audio.song_index import SongIndex
 from datasets_catalog.audio.twins import align
+from datasets_catalog.base.errors import AudioError
 from datasets_catalog.base.files import printable
-from datasets_catalog.base.units import Seconds
+from datasets_catalog.base.units import ANALYSIS_RATE, SAMPLE_RATE, Seconds
 from datasets_catalog.base.workspace import Workspace
 from datasets_catalog.catalog import tables
+from datasets_catalog.catalog.mined_audio import stretch_span
 from datasets_catalog.catalog.stores import MeasureStore, recording_ids
 
 SPAN = ("track_id", "source", "start_s", "duration_s")
@@ -31,13 +42,13 @@ _RUN_SLACK_S = 0.25  # the same run starts and ends a few hops apart in two file
 
 def read_verdicts(workspace: Workspace) -> pd.DataFrame:
     """Read the verdicts, each once for every track of its recording."""
-    return on_every_twin(workspace, _read(workspace)).reset_index(drop=True)
+    return _on_every_twin(workspace, _read(workspace)).reset_index(drop=True)
 
 
-def on_every_twin(workspace: Workspace, spans: pd.DataFrame) -> pd.DataFrame:
-    """Repeat each row for the other tracks of its recording, with the times that it has in them.
+def _on_every_twin(workspace: Workspace, spans: pd.DataFrame) -> pd.DataFrame:
+    """Repeat each verdict for the other tracks of its recording, with its times in those.
 
-    The rows need `track_id`, `start_s` and `end_s`. A repeated row keeps its original's index.
+    A repeated row keeps its original's index.
     """
     recordings, judged = recording_ids(workspace) if len(spans) else {}, set(spans["track_id"])
     twins: dict[str, list[str]] = {recordings[key]: [] for key in judged & recordings.keys()}
@@ -70,11 +81,46 @@ def add_verdict(
         _write(workspace, pd.DataFrame(rows, columns=names).drop_duplicates(names[:4], keep="last"))
 
 
-def create_verdicts(workspace: Workspace) -> None:
-    """Write the table with no rows unless it exists, so that pandas can read it from the start."""
+def follow_lost_tracks(workspace: Workspace, new_ids: Set[str]) -> None:
+    """Move each verdict on a track that has no fingerprint to the new track that sounds like it.
+
+    A file may be converted and deleted before a job has fingerprinted it. Its longest stretch of
+    mined audio then stands for it. This also creates the table, so that pandas can read it.
+    """
     with workspace.writing("verdicts", wait=True):
-        if not tables.part_numbers(workspace.catalog / "verdicts"):
-            _write(workspace, _read(workspace))
+        rows, store = _read(workspace), MeasureStore.of(workspace)
+        clips = _longest_stretches(workspace, lost_track_ids(workspace))
+        index, before = SongIndex([(key, clip) for key, (_, clip) in clips.items()]), rows.copy()
+        for key in sorted(new_ids) if clips else ():
+            if (fingerprint := store.fingerprint(key)) is None:
+                continue
+            for lost in index.matches(fingerprint):
+                (start_s, clip), own = clips[lost], rows["track_id"] == lost
+                lag_s = round(align(clip[::STRIDE], fingerprint)[1] - start_s, 2)
+                rows.loc[own & np.isfinite(rows["end_s"]), ["start_s", "end_s"]] += lag_s
+                rows.loc[own, "track_id"] = key
+        if not (rows.equals(before) and tables.part_numbers(workspace.catalog / "verdicts")):
+            _write(workspace, rows)
+
+
+def lost_track_ids(workspace: Workspace) -> set[str]:
+    """Return the ids of the tracks that have a verdict, and no fingerprint to be recognised by."""
+    store = MeasureStore.of(workspace)
+    return {key for key in set(_read(workspace)["track_id"]) if not store.has(key)}
+
+
+def _longest_stretches(
+    workspace: Workspace, track_ids: Set[str]
+) -> dict[str, tuple[Seconds, AcousticFingerprint]]:
+    """Return by track the start and the fingerprint of its longest stretch of mined audio."""
+    found = {}
+    for key in sorted(track_ids):
+        paths = workspace.audio.glob(f"*/{key}-*.flac")
+        with suppress(ValueError, AudioError):  # it has none, or that is damaged
+            path = max(paths, key=lambda path: stretch_span(path)[1])
+            mono = resample(to_mono(read_standard(path))[None], SAMPLE_RATE, ANALYSIS_RATE)[0]
+            found[key] = stretch_span(path)[0] / SAMPLE_RATE, acoustic_fingerprint(mono)
+    return found
 
 
 def remove_verdicts(
@@ -87,7 +133,7 @@ def remove_verdicts(
 ) -> int:
     """Withdraw the verdicts that overlap a span, and have `note` if it is given. Count them."""
     with workspace.writing("verdicts", wait=True):
-        rows = on_every_twin(workspace, stored := _read(workspace))
+        rows = _on_every_twin(workspace, stored := _read(workspace))
         hit = (rows["track_id"] == track_id) & (rows["source"] == source)
         hit &= (start_s < rows["end_s"] - _TOUCH_S) & (end_s > rows["start_s"] + _TOUCH_S)
         if note is not None:
@@ -143,7 +189,7 @@ def with_rejected(rows: pa.Table, verdicts: pd.DataFrame, source: str | None = N
     return rows.append_column(REJECTED, pa.array(rejected))
 
 
-def mark_rejected(workspace: Workspace, track_ids: Collection[str] | None = None) -> None:
+def mark_rejected(workspace: Workspace, track_ids: Set[str] | None = None) -> None:
     """Rewrite the files of `runs` and `excerpts` whose column `rejected` is absent or outdated.
 
     If only the verdicts of some `track_ids` have changed, the others' excerpts are not compared.
@@ -151,7 +197,7 @@ def mark_rejected(workspace: Workspace, track_ids: Collection[str] | None = None
     with workspace.publishing():
         verdicts = read_verdicts(workspace)
         changed = pd.DataFrame({"track_id": list(track_ids or ()), "start_s": 0, "end_s": np.inf})
-        judged = set((on_every_twin(workspace, changed) if track_ids else verdicts)["track_id"])
+        judged = set((_on_every_twin(workspace, changed) if track_ids else verdicts)["track_id"])
         for runs in tables.part_paths(workspace.catalog / "runs"):
             # File N of `excerpts` holds the tracks of file N of `runs`, which is far smaller.
             is_judged = not judged.isdisjoint(tables.distinct(runs, "track_id"))

@@ -2,9 +2,10 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Set
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -15,8 +16,10 @@ from datasets_catalog.audio.decoding import AudioReader
 from datasets_catalog.base.errors import AudioError, MissingStageError, TacetError
 from datasets_catalog.base.files import digest_file, read_record, write_record
 from datasets_catalog.base.progress import track
-from datasets_catalog.base.units import to_samples
-from datasets_catalog.base.workspace import Workspace
+from datasets_catalog.base.units import CHANNELS, SAMPLE_RATE, to_samples
+from datasets_catalog.base.workspace import EXCERPTS_FILE, Workspace
+from datasets_catalog.catalog.activity import ids_by_part
+from datasets_catalog.catalog.mined_audio import stretch_span
 from datasets_catalog.catalog.pseudo_stems import audio_sizes, whole_record
 from datasets_catalog.catalog.queries import MADE_BY
 from datasets_catalog.catalog.snapshot_record import (
@@ -32,6 +35,7 @@ from datasets_catalog.catalog.tables import (
     TRACKS,
     distinct,
     part_paths,
+    read_file,
     read_table,
     row_groups,
 )
@@ -42,6 +46,11 @@ _EXTRACT = "Run `tacet extract`, which cuts them from the originals again."
 _LABEL = "Run `tacet label`, which labels those tracks again."
 _DAMAGED_FILE, _FORMAT_VERSION = "damaged.json", 1
 _BLOCK_SAMPLES = 1 << 18
+_SHARED = ["track_id", "audio_path", "audio_gain"]
+"""The columns in which an excerpt equals its run."""
+_PLACE = [*_SHARED, "start_s", "duration_s", "audio_start"]
+_HALF_SAMPLE_S = 0.5 / SAMPLE_RATE
+_Check = Callable[[str], str | None]
 
 
 @dataclass(frozen=True)
@@ -74,11 +83,17 @@ def verify_catalog(workspace: str | Path, *, decode: bool = True) -> list[Findin
     with opened.publishing() if os.access(opened.root, os.W_OK) else nullcontext():
         if unreadable := list(_unreadable_tables(opened, tables)):
             return unreadable
-        runs = read_table(catalog / "runs", RUNS, ["track_id", "run_id", "audio_path"]).to_pandas()
+        runs = read_table(catalog / "runs", RUNS, ["run_id", *_PLACE]).to_pandas()
         findings = list(_check_tables(opened, runs)) if is_mined else []
         segments = pd.read_parquet(catalog / "segments") if "segments" in tables else None
-    of_audio = list(_check_audio(opened, set(runs["audio_path"]), decode))
-    of_audio += [] if segments is None else _check_stems(opened, segments, decode)
+    mined, audio_fault = set(runs["audio_path"]), partial(_audio_fault, opened.root, decode)
+    findings += _check_saved_rows(opened, mined, audio_fault)
+    of_audio = _by_fault("Audio", mined, audio_fault, _EXTRACT)
+    if segments is not None:
+        ends_s = segments["start_s"] + segments["duration_s"]
+        ends_s = ends_s.groupby(segments["stems_path"]).max()
+        stems_fault = partial(_stems_fault, opened.root, ends_s, decode)
+        of_audio += _by_fault("Pseudo-stems", ends_s.index, stems_fault, _LABEL)
     stamps = {name: _stamp(opened.root / name) for each in of_audio for name in each.items}
     with suppress(OSError, TacetError):  # a reader may have no right to write
         if stamps := {name: stamp for name, stamp in stamps.items() if stamp}:
@@ -99,33 +114,36 @@ def noted_damaged(workspace: Workspace, within: Path) -> list[Path]:
     return [path for path in paths if within in path.parents and _stamp(path) == paths[path]]
 
 
+def _by_fault(subject: str, names: Iterable[str], fault_of: _Check, remedy: str) -> list[Finding]:
+    """Check each of `names` with `fault_of`, and return a finding on `subject` for each fault."""
+    faulty = defaultdict(list)
+    for name in track(sorted(names), "Checking files"):
+        if fault := fault_of(name):
+            faulty[fault].append(name)
+    return [_finding(f"{subject} {fault}", each, remedy) for fault, each in faulty.items()]
+
+
 def _check_snapshot(root: Path, whole: bool) -> Iterator[Finding]:
     """Compare a snapshot's files with its record: their sizes and, if `whole`, their checksums."""
     record, remedy = read_snapshot_record(root), "Copy the snapshot again, or export it again."
-    faulty = defaultdict(list)
-    for name, expected in track(list(record.files.items()), "Checking files"):
-        if not (path := root / name).is_file():
-            faulty["Files are missing"].append(name)
-        elif path.stat().st_size != expected["bytes"] or (whole and checksum(path) != expected):
-            faulty["Files have changed"].append(name)
-    if content_id(record.files) != record.id:
-        faulty["Files have changed"].append(RECORD_FILE)
-    yield from (_finding(problem, names, remedy) for problem, names in faulty.items())
+
+    def fault_of(name: str) -> str | None:
+        """Say what is wrong with one of the snapshot's files."""
+        if name == RECORD_FILE:
+            return None if content_id(record.files) == record.id else "have changed"
+        path, expected = root / name, record.files[name]
+        if not path.is_file():
+            return "are missing"
+        is_same = checksum(path) == expected if whole else path.stat().st_size == expected["bytes"]
+        return None if is_same else "have changed"
+
+    yield from _by_fault("Files", [*record.files, RECORD_FILE], fault_of, remedy)
     yield _finding("Files do not belong to the snapshot", record.stray_files(root), "Delete them.")
 
 
-def _check_stems(workspace: Workspace, segments: pd.DataFrame, decode: bool) -> Iterator[Finding]:
-    """Check the folder of pseudo-stems of each track in `segments`."""
-    ends = (segments["start_s"] + segments["duration_s"]).groupby(segments["stems_path"]).max()
-    faulty = defaultdict(list)
-    for name, end_s in track(list(ends.items()), "Checking pseudo-stems"):
-        if fault := _stems_fault(workspace.root / name, to_samples(end_s), decode):
-            faulty[fault].append(name)
-    return (_finding(f"Pseudo-stems {fault}", names, _LABEL) for fault, names in faulty.items())
-
-
-def _stems_fault(folder: Path, n_samples: int, read_whole: bool) -> str | None:
-    """Say what is wrong with a folder of pseudo-stems whose segments end at `n_samples`."""
+def _stems_fault(root: Path, ends_s: pd.Series, read_whole: bool, name: str) -> str | None:
+    """Say what is wrong with a folder of pseudo-stems, whose segments end at `ends_s[name]`."""
+    folder, n_samples = root / name, to_samples(ends_s[name])
     if not folder.is_dir():
         return "are missing"
     if not (record := whole_record(folder)):
@@ -133,9 +151,9 @@ def _stems_fault(folder: Path, n_samples: int, read_whole: bool) -> str | None:
     if not read_whole:
         return None
     if record.digests:
-        is_sound = all(digest_file(folder / name) == d for name, d in record.digests.items())
+        is_sound = all(digest_file(folder / file) == d for file, d in record.digests.items())
     else:  # a decoder passes over a damaged page in silence, but then gives too little
-        is_sound = all(_decoded_length(folder / name) >= n_samples for name in audio_sizes(folder))
+        is_sound = all(_decoded_length(folder / file) >= n_samples for file in audio_sizes(folder))
     return None if is_sound else "are damaged"
 
 
@@ -178,7 +196,7 @@ def _unreadable_tables(workspace: Workspace, tables: Iterable[str]) -> Iterator[
 
 
 def _check_tables(workspace: Workspace, runs: pd.DataFrame) -> Iterator[Finding]:
-    """Check that `tracks`, `activity`, `runs` and `excerpts` speak of the same tracks and runs.
+    """Check that `tracks`, `activity`, `runs` and `excerpts` agree on each track and run.
 
     They do not if a file of one was lost, or was copied or restored without the others.
     """
@@ -187,37 +205,73 @@ def _check_tables(workspace: Workspace, runs: pd.DataFrame) -> Iterator[Finding]
         yield _finding(problem, ["catalog/runs"], "Run `tacet extract`.")
         return
 
-    def values(table: str, column: str) -> set[str]:
-        """Read the distinct values of one column of a table."""
-        return set().union(*(distinct(p, column) for p in part_paths(workspace.catalog / table)))
-
     tracks = read_table(workspace.catalog / "tracks", TRACKS).to_pandas()
-    ids = tracks["track_id"][(tracks["status"] == OK) | (tracks["failed_step"] == "stems")]
-    run_ids, of_excerpts = runs["run_id"], values("excerpts", "run_id")
+    tracks = tracks[(tracks["status"] == OK) | (tracks["failed_step"] == "stems")]
+    ids, run_ids = tracks["track_id"], runs["run_id"]
     yield _finding("Tracks are listed as `ok` twice", ids[ids.duplicated()])
-    yield _finding("Tracks have no row in `activity`", set(ids) - values("activity", "track_id"))
+    yield _finding("Tracks have no row in `activity`", set(ids).difference(*ids_by_part(workspace)))
     yield _finding("Runs are listed twice", run_ids[run_ids.duplicated()])
     yield _finding("Runs belong to no `ok` track", run_ids[~runs["track_id"].isin(ids)])
-    yield _finding("Runs have no excerpt", set(run_ids) - of_excerpts)
-    yield _finding("Excerpts belong to runs that are not listed", of_excerpts - set(run_ids))
+    track_s = runs["track_id"].map(tracks.groupby("track_id")["duration_s"].first()).astype(float)
+    is_late = runs["start_s"] + runs["duration_s"] > track_s + _HALF_SAMPLE_S
+    yield _finding("Runs end after their track", run_ids[is_late])
+    starts, lengths = runs["audio_start"], [stretch_span(Path(p))[1] for p in runs["audio_path"]]
+    is_outside = (starts < 0) | (starts + (runs["duration_s"] * SAMPLE_RATE).round() > lengths)
+    yield _finding("Runs reach outside their audio file", run_ids[is_outside])
+    yield from _check_excerpts(workspace, runs.drop_duplicates("run_id").set_index("run_id"))
 
 
-def _check_audio(workspace: Workspace, needed: set[str], decode: bool) -> Iterator[Finding]:
-    """Check these files of mined audio, and yield a finding for each kind of fault."""
-    faulty = defaultdict(list)
-    for name in track(sorted(needed), "Checking audio"):
-        if fault := _audio_fault(workspace.root / name, decode):
-            faulty[fault].append(name)
-    return (_finding(f"Audio {fault}", names, _EXTRACT) for fault, names in faulty.items())
+def _check_excerpts(workspace: Workspace, runs: pd.DataFrame) -> Iterator[Finding]:
+    """Check that each excerpt lies once within its run, which `runs` has under its id.
+
+    A large catalog has tens of millions, so it reads a file at a time. No run is in two files.
+    """
+    used: set[str] = set()
+    strays, twice = list[str](), list[str]()
+    for path in part_paths(workspace.catalog / "excerpts"):
+        names = read_file(path, ["excerpt_id", "run_id"]).to_pandas()
+        is_repeated = names["excerpt_id"].duplicated() | names["run_id"].isin(used)
+        twice += names["excerpt_id"][is_repeated].tolist()
+        used.update(names["run_id"].unique())
+        for group in row_groups(path, ["excerpt_id", "run_id", *_PLACE]):
+            rows = group.to_pandas()
+            run = runs.reindex(rows["run_id"]).reset_index(drop=True)
+            offset_s, shift = (rows[name] - run[name] for name in ("start_s", "audio_start"))
+            fits = (rows[_SHARED] == run[_SHARED]).all(axis=1) & (shift >= 0)
+            fits &= (offset_s * SAMPLE_RATE).round() == shift
+            fits &= offset_s + rows["duration_s"] <= run["duration_s"] + _HALF_SAMPLE_S
+            strays += rows["excerpt_id"][~fits].tolist()
+    yield _finding("Excerpts do not lie within a run", strays)
+    yield _finding("Excerpts are listed twice", twice)
+    yield _finding("Runs have no excerpt", set(runs.index) - used)
 
 
-def _audio_fault(path: Path, decode: bool) -> str | None:
+def _check_saved_rows(
+    workspace: Workspace, checked: Set[str], fault_of: _Check
+) -> Iterator[Finding]:
+    """Check the audio that only the separators' saved excerpts need, which no job cuts again."""
+    for path in sorted(workspace.separators.glob(f"*/{EXCERPTS_FILE}")):
+        name = path.relative_to(workspace.root).as_posix()
+        remedy = (
+            f"Restore it from a backup, or delete {name}: a finished model does not need it, and "
+            "an unfinished run starts over on today's catalog."
+        )
+        if not _can_be_read(path):
+            yield _finding("A separator's excerpts are damaged", [name], remedy)
+        elif own := distinct(path, "audio_path") - checked:
+            yield from _by_fault(f"Audio that only {name} needs", own, fault_of, remedy)
+            checked = checked | own
+
+
+def _audio_fault(root: Path, decode: bool, name: str) -> str | None:
     """Say what is wrong with a file of mined audio whose name ends in its number of samples."""
-    n_samples = int(path.stem.rpartition("-")[2])
-    if not path.is_file():
+    if not (path := root / name).is_file():
         return "is missing"
+    n_samples = stretch_span(path)[1]
     try:
         with soundfile.SoundFile(os.fsencode(path)) as file:
+            if (file.samplerate, file.channels) != (SAMPLE_RATE, CHANNELS):
+                return "is not 44.1 kHz stereo"
             if file.frames != n_samples:
                 return "has the wrong length"
             while decode and (n_read := len(file.read(_BLOCK_SAMPLES, dtype="int16"))):

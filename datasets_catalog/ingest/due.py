@@ -2,10 +2,11 @@
 
 import json
 import logging
+import os
+import platform
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
 from typing import TypeVar
 
 from datasets_catalog.audio.listing import suffix_of
@@ -26,6 +27,7 @@ from datasets_catalog.unlabeled.scan import FoundFile, Listing
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
+JOURNAL = "cache/journal"
 SHORTEST_S = 1.0
 """A shorter track is not labelled."""
 _STEM_BYTES_PER_S = {"ogg": 15_000, "flac": 70_000}
@@ -46,6 +48,11 @@ class Work:
     stretches: Sequence[Stretch] = ()
     """Audio to cut although no miner is due, as after a new threshold."""
 
+    @property
+    def row(self) -> Track:
+        """Its row, or one made from its listing if it has not been identified."""
+        return self.track or Track.of(self.file)
+
 
 @dataclass
 class Outcome:
@@ -65,14 +72,18 @@ def can_be_labelled(sound: Sound) -> bool:
     return not sound.overlaps and sound.n_samples >= SHORTEST_S * SAMPLE_RATE
 
 
-def journal_path(workspace: Workspace) -> Path:
-    """Return the file that lists what unfinished jobs have identified, to save reading it again."""
-    return workspace.cache / "journal" / "identities" / "tracks.jsonl"
+def note_in_journal(workspace: Workspace, track: Track) -> None:
+    """Keep a file's row until its job ends, so that a kill does not make it unknown again."""
+    path = workspace.root / JOURNAL / "identities" / f"{platform.node()}-{os.getpid()}.jsonl"
+    with naming_full_disk(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("a", encoding="utf-8") as file:
+            file.write(f"\n{json.dumps(asdict(track))}")
 
 
 def read_journal(workspace: Workspace) -> Iterator[Track]:
     """Yield the rows of the files that unfinished jobs have identified."""
-    for path in journal_path(workspace).parent.glob("*.jsonl"):
+    for path in (workspace.root / JOURNAL).glob("identities/*.jsonl"):
         for line in path.read_bytes().splitlines():
             with suppress(ValueError, TypeError):  # a line that a kill has cut short
                 yield Track(**json.loads(line))
@@ -156,12 +167,11 @@ class Inventory:
         return Work(self.files[track.path], track, miner_ids, stems) if is_due else None
 
     def add(self, outcomes: Iterable[Outcome], are_needed: bool = False) -> None:
-        """Take in what the workers have found, and note each new file in the journal at once.
+        """Take in what the workers have found.
 
         If the outcomes `are_needed` by the tables, a file that is out of reach fails too.
         """
-        reasons, journal = dict[str, str](), journal_path(self.plan.workspace)
-        journal.parent.mkdir(parents=True, exist_ok=True)
+        reasons: dict[str, str] = {}
         for outcome in outcomes:
             self.outcomes.append(outcome)
             track, key, path = outcome.track, outcome.track.track_id, outcome.track.path
@@ -170,8 +180,6 @@ class Inventory:
                 self.sounds[key] = outcome.sound._replace(recording_id=recording_id)
                 self._stem_bytes.pop(key, None)
                 self.tracks[path] = track
-                with naming_full_disk(journal), journal.open("a", encoding="utf-8") as file:
-                    file.write(f"\n{json.dumps(asdict(track))}")
             elif path not in self.tracks:
                 if path in self.before and key == self.files[path].stamp:
                     # It could not be opened, so `prune` must not take its track for replaced.

@@ -40,12 +40,12 @@ from datasets_catalog.catalog.tracks import (
     tracks_state,
     write_tracks,
 )
-from datasets_catalog.catalog.verdicts import create_verdicts, mark_rejected
+from datasets_catalog.catalog.verdicts import follow_lost_tracks, mark_rejected
 from datasets_catalog.catalog.verification import noted_damaged
 from datasets_catalog.ingest import tables
-from datasets_catalog.ingest.due import Inventory, Outcome, Work, journal_path, waves
+from datasets_catalog.ingest.due import JOURNAL, Inventory, Outcome, Work, waves
 from datasets_catalog.ingest.plan import CURVES, STEMS, Plan
-from datasets_catalog.ingest.track import process_track
+from datasets_catalog.ingest.track import process_tracks
 from datasets_catalog.unlabeled.collection import CHANGED
 from datasets_catalog.unlabeled.scan import Listing
 from datasets_catalog.workers.pool import Runner
@@ -149,7 +149,7 @@ def _make_due_again(plan: Plan, retry_failed: bool) -> None:
 def _remove_leftovers(plan: Plan) -> None:
     """Delete the journal, and the unfinished files of this job or of an earlier one."""
     workspace = plan.workspace
-    for folder in (*workspace.pseudo_stems.glob("*/.partial"), journal_path(workspace).parents[1]):
+    for folder in (*workspace.pseudo_stems.glob("*/.partial"), workspace.root / JOURNAL):
         shutil.rmtree(folder, ignore_errors=True)
     with workspace.publishing():  # a listener's verdict rewrites tables too
         for name in (*TABLES, "segments"):
@@ -184,7 +184,7 @@ def _process(plan: Plan, runner: Runner, label: str, works: list[Work]) -> Itera
     log.info("%s: %d file(s).", label, len(works))
     with (
         Progress(label, len(works)) as bar,
-        closing(runner.map(process_track, plan, works)) as done,
+        closing(runner.map(process_tracks, plan, works)) as done,
     ):
         for outcome in done:
             yield outcome
@@ -197,6 +197,7 @@ def _publish(inventory: Inventory, runner: Runner) -> Changes:
     mined_s, segments = 0.0, {}
     with closing(Update()) as update:
         if mining:
+            follow_lost_tracks(workspace, inventory.originals().keys() - inventory.mined_ids)
             before, n_present = ids_by_part(workspace), -1
             parts = tables.write_activity(inventory, mining)
             while n_present != len(inventory.originals()):  # again without a track whose cut fails
@@ -216,7 +217,6 @@ def _publish(inventory: Inventory, runner: Runner) -> Changes:
         with workspace.publishing():
             update.commit()
     if mining:
-        create_verdicts(workspace)
         mark_rejected(workspace)
     totals = tables.mined_totals(plan, mining) if mining else {}
     return _changes(inventory, tracks, gone, mined=totals, mined_s=mined_s, segments=segments)

@@ -10,6 +10,7 @@ from datasets_catalog.catalog.mined_audio import stored_paths
 from datasets_catalog.catalog.stores import StemStore, Store, curve_store
 from datasets_catalog.catalog.tables import distinct, part_paths
 from datasets_catalog.catalog.tracks import FAILED, MISSING, read_tracks
+from datasets_catalog.catalog.verdicts import lost_track_ids
 from datasets_catalog.ingest.due import read_journal, within_limit
 from datasets_catalog.ingest.plan import Labelling
 
@@ -22,7 +23,7 @@ def prune(
     missing: bool = False,
     dry_run: bool = False,
 ) -> dict[str, dict[str, int]]:
-    """Delete what no table, unfinished run or present model needs.
+    """Delete what no table, no model's saved rows and no present miner or teacher needs.
 
     What belongs to a track whose file is missing or cannot be read goes only with `missing`, as an
     unmounted disk looks just so. If `miner_ids` is None, every miner counts as in use.
@@ -55,12 +56,17 @@ def _size(paths: list[Path]) -> dict[str, int]:
 
 
 def _unused_audio(workspace: Workspace) -> Iterator[tuple[str, Path]]:
-    """Yield the track and path of each audio file that neither `runs` nor a separator refers to."""
+    """Yield the track and path of each audio file that neither `runs` nor a separator refers to.
+
+    That of a judged track with no fingerprint stays, as its verdicts follow it by this audio.
+    """
     unused = stored_paths(workspace.root)
     of_runs = workspace.separators.glob(f"*/{EXCERPTS_FILE}")
     for path in (*part_paths(workspace.catalog / "runs"), *of_runs):
         unused -= distinct(path, "audio_path")
-    return ((Path(name).name.partition("-")[0], workspace.root / name) for name in unused)
+    files = ((Path(name).name.partition("-")[0], workspace.root / name) for name in unused)
+    judged = lost_track_ids(workspace)
+    return ((key, path) for key, path in files if key not in judged)
 
 
 def _unused_curves(
@@ -80,15 +86,11 @@ def _unused_stems(
 ) -> Iterator[tuple[str, Path]]:
     """Yield the track and path of the pseudo-stems that nothing needs.
 
-    Needed are those in `segments`, those that an unfinished student began with, and those that the
-    next `label` would take.
+    Needed are those in `segments` or in a student's saved rows, and those that the next `label`
+    would take.
     """
-    unfinished = (
-        path
-        for path in workspace.separators.glob(f"*/{SEGMENTS_FILE}")
-        if "result" not in (workspace.record(f"train/{path.parent.name}") or {})
-    )
-    tables = [*part_paths(workspace.catalog / "segments"), *unfinished]
+    of_runs = workspace.separators.glob(f"*/{SEGMENTS_FILE}")
+    tables = [*part_paths(workspace.catalog / "segments"), *of_runs]
     used = {workspace.root / name for path in tables for name in distinct(path, "stems_path")}
     if labelling:
         store = labelling.store(workspace)

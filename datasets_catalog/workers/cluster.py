@@ -2,13 +2,14 @@
 
 import logging
 import operator
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 from datasets_catalog.base.errors import TacetError, UsageError
+from datasets_catalog.workers.pool import T, Task, dealt
 
 log = logging.getLogger(__name__)
 
@@ -43,10 +44,8 @@ class DaskRunner:
     def __init__(self, client: Any, address: str) -> None:
         self._client, self._address = client, address
 
-    def map(
-        self, task: Callable[..., Any], plan: Any, items: Sequence[Any]
-    ) -> Generator[Any, None, None]:
-        """Yield `task(plan, item)` for each item, in the order of finishing."""
+    def map(self, task: Task[T], plan: Any, items: Sequence[Any]) -> Generator[T, None, None]:
+        """Yield the result of each item, as its batch finishes."""
         import distributed
 
         client = self._client
@@ -56,12 +55,13 @@ class DaskRunner:
                 client.wait_for_workers(1, _FIRST_WORKER_S)
         except TimeoutError:
             raise TacetError(f"Dask has no worker: run `dask worker {self._address}`.") from None
-        # In a partial, the plan and the item are opaque to Dask, which would take them apart.
-        calls = [partial(task, plan, item) for item in items]
+        # In a partial, the plan and the items are opaque to Dask, which would take them apart.
+        batches = dealt(items, sum(client.nthreads().values()) or 1)
+        calls = [partial(task, plan, batch) for batch in batches]
         futures = client.map(operator.call, calls, key="tacet", pure=False, retries=2)
         try:
             for future in distributed.as_completed(futures, loop=client.loop):
-                yield future.result()
+                yield from future.result()
         except (distributed.KilledWorker, CancelledError) as error:
             raise TacetError(
                 f"The Dask cluster at {self._address} lost its scheduler, or one worker after "

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Literal
 
 import xxhash
 
@@ -58,16 +57,16 @@ class Placement:
     """The devices that may be used. Each worker picks its own, as a cluster's machines differ."""
 
     device: str = "auto"
-    cards: Literal["auto"] | int | tuple[int, ...] = "auto"
-    """All that are visible, the first so many, or these."""
+    cards: tuple[int, ...] = ()
+    """The GPUs' numbers; none for all that are visible."""
     count_cards: Callable[[], int] = int
 
     def device_here(self, workspace: Path) -> str:
         """Choose this process's device. The workers of one machine take its cards in turn."""
-        if self.device not in ("auto", "cuda") or not (n_visible := self.count_cards()):
+        is_free = self.device in ("auto", "cuda") or (self.cards and self.device.startswith("cuda"))
+        if not (is_free and (n_visible := self.count_cards())):
             return self.device
-        chosen = n_visible if self.cards == "auto" else self.cards
-        cards = tuple(range(chosen)) if isinstance(chosen, int) else chosen
+        cards = self.cards or tuple(range(n_visible))
         if max(cards) >= n_visible:
             raise UsageError(
                 f"There is no cuda:{max(cards)}: {platform.node()} shows {n_visible} GPU(s). "

@@ -18,6 +18,7 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Future
 from contextlib import suppress
 from contextvars import ContextVar, copy_context
+from itertools import chain
 from logging.handlers import QueueHandler
 from multiprocessing.context import SpawnContext, SpawnProcess
 from multiprocessing.pool import ThreadPool
@@ -28,17 +29,20 @@ from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 
 from datasets_catalog.base.errors import TacetError
 from datasets_catalog.base.memory import reuse_freed_memory
-from datasets_catalog.workers.devices import DeviceError, as_device_error
+from datasets_catalog.workers.devices import as_device_error
 
 if TYPE_CHECKING:  # Training imports this module too, and must run without pebble.
     from pebble import ProcessPool
 
 T = TypeVar("T")
+Task = Callable[[Any, Sequence[Any]], list[T]]
+"""A function of a plan and a batch of items, which returns a result for each item."""
 Heartbeat = Callable[[], None]
 """A function that work calls every few seconds, to show that it has not hung."""
 
 _LOAD_S = 600.0  # to import torch from a cold network disk
-_LONGEST_S = 4 * 3600.0  # for one file, however steadily its heartbeat comes
+_LONGEST_S = 4 * 3600.0  # for one call, however steadily its heartbeat comes
+_BATCH_FILES = 16
 _IDLE_S = 60.0  # an idle worker then ends, and frees its GPU; it gets work for half as long
 _log_records: SimpleQueue[logging.LogRecord] = SimpleQueue()
 _starting = threading.Lock()
@@ -127,19 +131,10 @@ class Workers:
     def call(
         self, load: Callable[[Heartbeat], object], work: Callable[[Heartbeat], T], stall_s: float
     ) -> T:
-        """Call `load` and then `work` in one worker, and once more in a new one if that dies.
+        """Call `load` and then `work` in one worker. An error ends it, as CUDA would stay broken.
 
         Only a failure of `work` is a `WorkFailedError`. One of `load` is the machine's.
         """
-        try:
-            return self._attempt(load, work, stall_s)
-        except (WorkFailedError, DeviceError):
-            return self._attempt(load, work, stall_s)
-
-    def _attempt(
-        self, load: Callable[[Heartbeat], object], work: Callable[[Heartbeat], T], stall_s: float
-    ) -> T:
-        """Use an idle or new worker. After an error it is ended, as CUDA would stay broken."""
         from pebble import ProcessPool
 
         with self._lock:
@@ -147,17 +142,18 @@ class Workers:
                 _end([self._idle.pop()[0]])
             idle = self._idle.pop()[0] if self._idle else None
         pool = idle or ProcessPool(1, initializer=_prepare_worker, context=_Context())
+        is_loaded = False
         try:
-            try:
-                self._result(pool, load, _LOAD_S)
-            except WorkFailedError as error:
-                if idle:  # it may have been killed while it waited
-                    raise
-                raise TacetError(f"A worker could not start: {error}.") from None
+            self._result(pool, load, _LOAD_S)
+            is_loaded = True
             result = self._result(pool, work, stall_s)
-        except BaseException:
+        except BaseException as error:
             _end([pool])
-            raise
+            if is_loaded or not isinstance(error, WorkFailedError):
+                raise
+            if idle:  # it may have been killed while it waited
+                return self.call(load, work, stall_s)
+            raise TacetError(f"A worker could not start: {error}.") from None
         with self._lock:
             self._idle.append((pool, time.monotonic()))
         return result
@@ -215,10 +211,14 @@ workers: ContextVar[Workers] = ContextVar("workers", default=Workers())  # noqa:
 class Runner(Protocol):
     """Something that runs a task for many files at once, on this machine or on a cluster."""
 
-    def map(
-        self, task: Callable[[Any, Any], T], plan: Any, items: Sequence[Any]
-    ) -> Generator[T, None, None]:
-        """Yield `task(plan, item)` for each item, as they finish. Closing it gives up the rest."""
+    def map(self, task: Task[T], plan: Any, items: Sequence[Any]) -> Generator[T, None, None]:
+        """Yield the result of each item, as its batch finishes. Closing it gives up the rest."""
+
+
+def dealt(items: Sequence[T], n_workers: int) -> list[Sequence[T]]:
+    """Deal items into batches, as many for each worker, so that the workers end together."""
+    n_batches = n_workers * math.ceil(len(items) / (n_workers * _BATCH_FILES))
+    return [items[first::n_batches] for first in range(min(n_batches, len(items)))]
 
 
 class LocalRunner:
@@ -233,14 +233,19 @@ class LocalRunner:
     def __exit__(self, *_: object) -> None:
         self._processes.close()
 
-    def map(
-        self, task: Callable[[Any, Any], T], plan: Any, items: Sequence[Any]
-    ) -> Generator[T, None, None]:
-        """Yield `task(plan, item)` for each item, as they finish. Closing it gives up the rest."""
+    def map(self, task: Task[T], plan: Any, items: Sequence[Any]) -> Generator[T, None, None]:
+        """Yield the result of each item, as its batch finishes. Closing it gives up the rest.
+
+        A batch lets a worker overlap its files. That gains nothing if several workers fill every
+        core, so the files then go one by one, which shows the progress better.
+        """
+        overlaps = self.workers == 1 or self.workers < available_cores()
+        batches = dealt(items, self.workers) if overlaps else [[item] for item in items]
         (context := copy_context()).run(workers.set, self._processes)
         try:
             with ThreadPool(self.workers) as pool:
-                yield from pool.imap_unordered(lambda i: context.copy().run(task, plan, i), items)
+                done = pool.imap_unordered(lambda b: context.copy().run(task, plan, b), batches)
+                yield from chain.from_iterable(done)
         except BaseException:
             self._processes.close()
             raise

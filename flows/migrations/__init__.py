@@ -9,11 +9,12 @@ import logging
 import re
 import tomllib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import reduce
 from pathlib import Path
 from typing import Any
 
-from datasets_catalog.base.errors import UsageError
+from datasets_catalog.base.errors import FormatError, UsageError
 from datasets_catalog.base.files import digest, write_text
 from datasets_catalog.base.settings_group import (
     KeyPath,
@@ -25,7 +26,8 @@ from datasets_catalog.base.settings_group import (
     without,
 )
 from datasets_catalog.base.workspace import MODEL_FILE, Workspace
-from datasets_catalog.catalog.stores import MeasureStore
+from datasets_catalog.catalog.jobs import read_jobs
+from datasets_catalog.catalog.stores import MeasureStore, Store
 from datasets_catalog.migrations import lost_values, separator_settings, workspace_settings
 from tacet_training.model_files import read_description
 
@@ -33,6 +35,7 @@ log = logging.getLogger(__name__)
 
 RUN_TABLES = ("separator", "with_teacher", "named")
 """The tables of `tacet.toml` that hold settings of separator runs."""
+_EARLY_COMMITS = ("+1f2c502", "+b499b04", "+23082c3")
 
 
 def released_settings(
@@ -129,7 +132,7 @@ def migrate(root: Path, architecture_of: Callable[[Tree], str]) -> None:
     workspace = Workspace(root)
     stored = tomllib.loads(text := workspace.settings_path.read_text("utf-8-sig"))
     _upgrade_records(workspace)
-    _retire_old_curves(workspace, is_older=stored.get("preset_revision", 1) < 4)
+    _retire_old_curves(workspace, stored.get("preset_revision", 1) < 4 or _has_old_model(workspace))
     write_text(root / "tacet.old.toml", text)
     log.info("Upgrading %s to this release. Its old settings are kept in tacet.old.toml.", root)
     in_force = _values_in_force(stored, stored.pop("format_version"), architecture_of).values()
@@ -157,17 +160,35 @@ def _upgrade_records(workspace: Workspace) -> None:
             workspace.save_record(stage, new)
 
 
+def _has_old_model(workspace: Workspace) -> bool:
+    """Say whether one of the first three releases trained any of the workspace's models."""
+    models = dict.fromkeys(workspace.separators.glob(f"*/{MODEL_FILE}"), "separator")
+    models |= dict.fromkeys(workspace.detector.glob(MODEL_FILE), "detector")
+    for path, kind in models.items():
+        with suppress(FormatError):  # whatever uses a damaged model will say so
+            if read_description(path, kind)["code_version"].endswith(_EARLY_COMMITS):
+                return True
+    return False
+
+
 def _retire_old_curves(workspace: Workspace, is_older: bool) -> None:
     """Make `extract` compute again the curves of formats 1 to 3, which counted a DC offset.
 
     The fourth release copied those into its stores, unmarked. In a workspace that `is_older` than
-    that release they may be any; otherwise they are known by measures that have no fingerprint.
+    that release they may be any. Otherwise they are known by measures that have no fingerprint, or
+    that a job wrote after them when it decoded the track again.
     """
     curves, measures = workspace.analysis / "curves", MeasureStore.of(workspace)
     for folder in list(curves.glob("*/")) if is_older else ():
         if not folder.name.endswith("-stale"):
             folder.rename(f"{folder}-stale")  # which `prune` frees
+    # Later times are those of a copy of the workspace, and say nothing of the order.
+    ends = (job["started"].timestamp() + (job["seconds"] or 0) + 1 for job in read_jobs(workspace))
+    last_job_end, folders = max(ends, default=0), list(curves.glob("*/"))
     for track_id, path in list(measures.entries()):
-        if measures.has(track_id) and measures.fingerprint(track_id) is None:
-            for file in [*curves.glob(f"*/{track_id[:2]}/{track_id}.*"), path]:
+        is_copied, measured = measures.fingerprint(track_id) is None, path.stat().st_mtime
+        for file in (Store(folder).path(track_id) for folder in folders):
+            if file.exists() and (is_copied or file.stat().st_mtime < measured < last_job_end):
                 file.unlink()
+        if is_copied:
+            path.unlink()

@@ -59,7 +59,7 @@ def job_plan(project: Project, mines: bool, labelling: Labelling | None = None) 
     if not project.collections:
         raise MissingStageError("No collection is given: add --unlabeled DIR.")
     compute, settings = project.settings.compute, project.settings.extraction
-    placement = Placement(compute.device, compute.devices, count_cards)
+    placement = Placement(compute.device, compute.cards, count_cards)
     held_out, miners = project.held_out_index, calibrated_miners(project) if mines else None
     return make_plan(project.workspace, settings, placement, held_out, miners, labelling)
 

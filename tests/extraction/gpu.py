@@ -128,6 +128,22 @@ class Placed(SmallGpu):
         return super().label(*arguments)
 
 
+@dataclass(frozen=True)
+class Pipelined(SmallGpu):
+    """It ends a track only when the next of three is being read, and those before are stored."""
+
+    def label(self, *arguments):
+        yield from super().label(*arguments)
+        number, deadline = len(self.calls.read_text()), time.monotonic() + 30
+        store = next(self.calls.parent.glob("pseudo-stems/*"))
+        while not (
+            len(list(store.glob("??/*/"))) == number - 1
+            and len(list(store.glob(".partial/*/"))) == (1 if number == 3 else 2)
+        ):
+            assert time.monotonic() < deadline
+            time.sleep(0.02)
+
+
 def three_cards():
     return 3
 

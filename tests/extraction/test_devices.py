@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from datasets_catalog.base.errors import UsageError
-from datasets_catalog.workers.devices import DeviceError, as_device_error
+from datasets_catalog.workers.devices import DeviceError, Placement, as_device_error
 from datasets_catalog.workers.pool import LocalRunner
 from tests.extraction.gpu import ILLEGAL_ACCESS, NO_MEMORY
 from tests.extraction.support import by_name, mine_with, started
@@ -14,7 +14,7 @@ import pathlib, platform, sys, time
 from datasets_catalog.workers.devices import Placement
 
 platform.node = lambda: sys.argv[2]
-print(Placement("auto", "auto", lambda: 2).device_here(pathlib.Path(sys.argv[1])), flush=True)
+print(Placement("auto", (), lambda: 2).device_here(pathlib.Path(sys.argv[1])), flush=True)
 time.sleep(60)
 """
 
@@ -41,6 +41,11 @@ def test_workers_in_two_containers_of_one_machine_take_different_cards(workspace
         first = one.stdout.readline()
         with started("-c", TAKE_A_CARD, workspace, "two") as two:
             assert [first, two.stdout.readline()] == ["cuda:0\n", "cuda:1\n"]
+
+
+def test_several_cards_from_a_named_one_are_shared_out(workspace):
+    assert Placement("cuda:1", (2, 1), lambda: 3).device_here(workspace) == "cuda:2"
+    assert Placement("cuda:1", (), lambda: 3).device_here(workspace) == "cuda:1"
 
 
 def test_torchs_own_errors_are_known_also_as_a_cause():

@@ -15,11 +15,13 @@ import soundfile
 from datasets_catalog import Catalog, verify_catalog
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.files import digest_file
+from datasets_catalog.base.workspace import Workspace
 from datasets_catalog.ingest.job import run_job
 from datasets_catalog.workers.devices import Placement
 from datasets_catalog.workers.pool import LocalRunner
 from tests.extraction.gpu import (
     Broken,
+    Pipelined,
     Placed,
     SmallGpu,
     Swapping,
@@ -139,10 +141,11 @@ def test_prune_spares_what_an_unmounted_disk_has_left(workspace, music, tmp_path
     assert not any(size["items"] for size in prune(workspace).values())
 
 
-def test_prune_frees_another_teachers_stems_and_spares_an_unfinished_students(workspace, music):
+def test_prune_frees_another_teachers_stems_and_spares_a_students_saved_rows(workspace, music):
     label_with(workspace, music)
     (workspace / "separators/student").mkdir(parents=True)
     Catalog(workspace).segments()[:1].to_parquet(workspace / "separators/student/segments.parquet")
+    Workspace(workspace).save_record("train/student", {"inputs": {}, "result": {}})
     plan = labelling_plan(workspace, SmallGpu(workspace / "calls"), segment_s=5)
     run_job(plan, files_of(workspace, music), SharedWorker())
     assert len(list(workspace.glob("pseudo-stems/*/*/*/"))) == 6
@@ -169,6 +172,15 @@ def test_a_song_that_is_renamed_over_a_file_does_not_mix_with_it(workspace, tmp_
     stems = Catalog(workspace).stems(Catalog(workspace).segments().iloc[0])
     np.testing.assert_allclose(sum(stems.values()), song(1).T, atol=1e-4)
     np.testing.assert_allclose(stems["drums"][0], song(1).mean(axis=1) / 2, atol=1e-4)
+
+
+def test_a_worker_reads_the_next_track_and_stores_the_last_while_it_labels(workspace, album):
+    class OneBatch:
+        def map(self, task, plan, items):
+            yield from task(plan, items)
+
+    plan = labelling_plan(workspace, Pipelined(workspace / "calls"))
+    assert run_job(plan, files_of(workspace, album), OneBatch()).statuses == {"ok": 3}
 
 
 def test_a_miner_that_gives_nan_changes_nothing(workspace, music, detector):

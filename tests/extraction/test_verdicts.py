@@ -1,5 +1,7 @@
 """A listener's verdict belongs to the recording, whichever file holds it."""
 
+import shutil
+
 import pandas as pd
 import pytest
 import soundfile
@@ -37,6 +39,23 @@ def test_it_holds_when_the_file_is_converted_even_after_a_prune(judged, workspac
     soundfile.write(judged.with_suffix(".flac"), audio, rate)
     mine(workspace, judged.parent, detector)
     assert n_runs(workspace) == {"song.flac": 1, "other.wav": 2}
+
+
+@pytest.mark.parametrize("suffix", [".flac", ".mp3"])
+def test_it_holds_for_a_file_that_was_converted_before_it_had_a_fingerprint(
+    judged, workspace, detector, suffix
+):
+    """The first three releases took no fingerprints."""
+    shutil.rmtree(workspace / "analysis")
+    judged.unlink()
+    mine(workspace, judged.parent, detector)
+    prune(workspace, missing=True)
+    soundfile.write(judged.with_suffix(suffix), song(3, 20)[44_100:], 44_100)
+    mine(workspace, judged.parent, detector)
+    assert n_runs(workspace) == {f"song{suffix}": 1, "other.wav": 2}
+    [start_s] = Catalog(workspace).verdicts()["start_s"]
+    [run_start_s] = Catalog(workspace).runs(rejected=True).query("rejected")["start_s"]
+    assert start_s == pytest.approx(run_start_s, abs=0.15)
 
 
 def test_it_holds_for_an_mp3_that_starts_later_and_is_withdrawn_from_either(

@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from datasets_catalog.ingest.job import run_job
-from datasets_catalog.workers.pool import LocalRunner, workers
+from datasets_catalog.workers.pool import LocalRunner, dealt, workers
 from tests.extraction.gpu import SmallGpu, describe_worker, mining_plan
 from tests.extraction.support import by_name, environment, files_of, python, write_song
 
@@ -35,8 +35,8 @@ def test_a_decoder_that_hangs_or_crashes_costs_only_its_file(workspace, tmp_path
 
 
 def test_a_runners_worker_serves_every_step_passes_on_its_log_and_ends_with_it(caplog):
-    def task(plan, item):
-        return workers.get().call(id, describe_worker, 60)[0]
+    def task(plan, items):
+        return workers.get().call(id, describe_worker, 60)[:1]
 
     with LocalRunner(2) as runner:
         [first], [second] = (runner.map(task, None, [1]) for _ in range(2))
@@ -45,6 +45,11 @@ def test_a_runners_worker_serves_every_step_passes_on_its_log_and_ends_with_it(c
         [third] = runner.map(task, None, [1])
     assert third != first and not psutil.pid_exists(third)
     assert caplog.record_tuples == [("worker", logging.WARNING, "100% here")] * 3
+
+
+def test_batches_are_even_and_leave_no_worker_idle():
+    assert dealt([1, 2, 3], 1) == [[1, 2, 3]] and dealt([1, 2], 8) == [[1], [2]]
+    assert [len(batch) for batch in dealt(range(33), 2)] == [9, 8, 8, 8]
 
 
 def test_a_users_script_needs_no_main_guard_and_its_workers_take_one_thread_each(tmp_path):

@@ -259,19 +259,28 @@ def test_a_removed_setting_makes_nothing_stale_and_is_named_if_it_mattered(tmp_p
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mark", ["preset_revision", "no fingerprint"])
+@pytest.mark.parametrize("mark", ["preset_revision", "old model", "no fingerprint", "times"])
 def test_curves_that_the_fourth_release_took_over_are_computed_again(tmp_path, mark):
     measures = MeasureStore.of(Workspace(old := VERSION_4.unpack(tmp_path)))
-    track_id, _ = min(measures.entries())
+    track_id, measured = min(measures.entries())
     for folder in old.glob("analysis/curves/*"):
         curves = Store(folder).arrays(track_id)
         Store(folder).save(track_id, {source: 0 * curve for source, curve in curves.items()})
     if mark == "preset_revision":
         text = (old / "tacet.toml").read_text().replace("revision = 4", "revision = 3")
         (old / "tacet.toml").write_text(f'{text}\n[miner]\nkind = "both"\n')
+    elif mark == "old model":
+        (old / "separators/old").mkdir()
+        model = (VERSION_2.files / "separators/baseline/model.safetensors").read_bytes()
+        (old / "separators/old/model.safetensors").write_bytes(model)
+    elif mark == "times":
+        for path in old.glob(f"analysis/curves/*/*/{track_id}.*"):
+            os.utime(path, (1, 1))
+        os.utime(measured, (2, 2))
     else:
         arrays = measures.arrays(track_id)
         measures.save(track_id, {k: v for k, v in arrays.items() if k != "fingerprint"})
-    assert tacet_demucs.extract_flow(old)["analysed"] == (2 if mark == "preset_revision" else 1)
+    n_stale = 2 if mark in ("preset_revision", "old model") else 1
+    assert tacet_demucs.extract_flow(old)["analysed"] == n_stale
     activity = pd.read_parquet(old / "catalog/activity").set_index("track_id")
     assert max(activity.loc[track_id, "p_bass"]) > 1e-3

@@ -120,13 +120,25 @@ def test_verify_tells_the_faults_of_audio_apart(root):
     assert "tacet extract" in run("verify", root).stdout
 
 
+def test_verify_knows_audio_that_extraction_cannot_bring_back(root):
+    (root / "separators/old").mkdir(parents=True)
+    rows = pd.DataFrame({"audio_path": [audio_path("aa"), audio_path("cc")]})
+    rows.to_parquet(root / "separators/old/excerpts.parquet")
+    problem = "Audio that only separators/old/excerpts.parquet needs is missing"
+    assert findings(root) == {problem: [audio_path("cc")]}
+
+
 @pytest.mark.parametrize(
     ("table", "change", "problem"),
     [
         ("tracks", lambda rows: rows[1:], "Runs belong to no `ok` track"),
         ("tracks", lambda rows: pd.concat([rows, rows]), "Tracks are listed as `ok` twice"),
         ("tracks", lambda rows: rows.replace("aa", "cc"), "Tracks have no row in `activity`"),
-        ("runs", lambda rows: rows[1:], "Excerpts belong to runs that are not listed"),
+        ("tracks", lambda rows: rows.assign(duration_s=8.0), "Runs end after their track"),
+        ("runs", lambda rows: rows[1:], "Excerpts do not lie within a run"),
+        ("runs", lambda r: r.assign(audio_start=9 * RATE), "Runs reach outside their audio file"),
+        ("excerpts", lambda rows: rows.assign(audio_start=1), "Excerpts do not lie within a run"),
+        ("excerpts", lambda rows: pd.concat([rows, rows]), "Excerpts are listed twice"),
         ("runs", lambda rows: pd.concat([rows, rows]), "Runs are listed twice"),
         ("excerpts", lambda rows: rows.query("start_s < 7"), "Runs have no excerpt"),
     ],
