@@ -15,7 +15,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from tacet_demucs.flows.config.settings import Settings
-from tacet_demucs.flows.experiments.comparison import Comparison
 
 from benchmarks import mining
 from benchmarks.common import add_scratch_and_settings, parser, print_table, settings_of
@@ -37,6 +36,7 @@ from datasets_catalog.workers.pool import LocalRunner
 from separator.evaluation import evaluate, model_system
 from separator.loading.model_file import save_separator
 from separator.loading.reference import load_separator
+from separator.metrics.comparison import Comparison
 from separator.metrics.summary import track_medians
 from separator.teaching.settings import DETECTOR, SEPARATOR
 from separator.train.data.excerpts import Pool, excerpt_pools

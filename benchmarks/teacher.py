@@ -11,12 +11,12 @@ import pandas as pd
 from tacet_demucs.flows.config.keys import parse_assignment
 from tacet_demucs.flows.config.project import configure
 from tacet_demucs.flows.config.settings import BASELINE, CONTROL, STUDENT
-from tacet_demucs.flows.experiments.comparison import Comparison
 from tacet_demucs.flows.pipeline import evaluate_flow, label_flow
 
 from benchmarks.common import add_scratch_and_settings, parser, print_table
 from benchmarks.seeds import core_minutes, side_by_side, train_run
 from datasets_catalog.base.progress import show_logs
+from separator.metrics.comparison import Comparison
 from separator.metrics.summary import summarize, track_medians
 from tacet_demucs import Catalog, export_snapshot
 

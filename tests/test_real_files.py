@@ -15,7 +15,7 @@ from datasets_catalog.audio.decoding import AudioReader
 from datasets_catalog.audio.writing import Encoding, write_audio
 from datasets_catalog.base.errors import AudioError, DataError
 from datasets_catalog.calibration.evidence import song_evidence
-from datasets_catalog.held_out.gate import held_out_tracks
+from datasets_catalog.held_out.gate import validation_tracks
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES
@@ -47,7 +47,7 @@ def test_tracks_that_sound_the_same_stay_on_one_side_of_a_split(tmp_path, ws):
     ids, catalog = by_name(ws, "recording_id"), Catalog(ws)
     assert len(set(ids.values())) == 3
     assert all(ids[f"{seed}.flac"] == ids[f"{seed}.mp3"] for seed in range(3))
-    held_out = catalog.tracks(track_id=held_out_tracks(catalog, catalog.segments()))
+    held_out = catalog.tracks(track_id=validation_tracks(catalog, catalog.segments()))
     assert len(held_out) == 2 and held_out["recording_id"].nunique() == 1
 
 

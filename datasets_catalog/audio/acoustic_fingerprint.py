@@ -4,7 +4,7 @@ After Haitsma and Kalker (ISMIR 2002): the change of log band energy across both
 frequency. A gain or a fixed equaliser cancels in it, and so does any steady sound.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import cache
 from typing import TypeAlias
 
@@ -75,33 +75,24 @@ def _describe(audio: Audio, stride: int) -> AcousticFingerprint:
     return np.rint(change * (NORM / norm)).astype(np.int8)
 
 
-def _chunks(blocks: Iterable[Audio], stride: int) -> Iterator[AcousticFingerprint]:
-    """Yield the fingerprint of consecutive blocks piece by piece, whatever the blocks' sizes."""
+def track_fingerprint(blocks: Iterable[Audio], stride: int = STRIDE) -> AcousticFingerprint:
+    """Compute one frame in `stride` from consecutive blocks of (samples,) at 16 kHz.
+
+    The default is what a search needs. The frames do not depend on the sizes of the blocks.
+    """
     step = _CHUNK_FRAMES * _FRAME_STEP
-    chunk = np.empty(step + (_SPAN_HOPS - 1) * _FRAME_STEP, np.float32)
-    filled = 0
+    n_chunk = step + (_SPAN_HOPS - 1) * _FRAME_STEP
+    pieces, rest = [NO_FRAMES], np.empty(0, np.float32)
     for block in blocks:
-        if block.ndim != 1:
-            raise ValueError(
-                f"An acoustic fingerprint takes mono blocks as (samples,), not {block.shape}."
-            )
-        while len(block):
-            taken = min(len(block), len(chunk) - filled)
-            chunk[filled : filled + taken] = block[:taken]
-            block, filled = block[taken:], filled + taken
-            if filled == len(chunk):
-                yield _describe(chunk, stride)
-                filled -= step
-                chunk[:filled] = chunk[step:]
-    if filled >= _SPAN_HOPS * _FRAME_STEP:
-        yield _describe(chunk[:filled], stride)
+        rest = np.concatenate([rest, block], dtype=np.float32)
+        while len(rest) >= n_chunk:
+            pieces.append(_describe(rest[:n_chunk], stride))
+            rest = rest[step:]
+    if len(rest) >= _SPAN_HOPS * _FRAME_STEP:
+        pieces.append(_describe(rest, stride))
+    return np.concatenate(pieces)
 
 
 def acoustic_fingerprint(audio: Audio) -> AcousticFingerprint:
     """Compute every frame of the fingerprint of (samples,) at 16 kHz, for a song to be indexed."""
-    return np.concatenate([NO_FRAMES, *_chunks([audio], 1)])
-
-
-def track_fingerprint(blocks: Iterable[Audio]) -> AcousticFingerprint:
-    """Compute one frame in `STRIDE` from blocks of 16 kHz mono, which is what a search needs."""
-    return np.concatenate([NO_FRAMES, *_chunks(blocks, STRIDE)])
+    return track_fingerprint([audio], stride=1)

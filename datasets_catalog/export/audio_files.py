@@ -19,7 +19,7 @@ from datasets_catalog.catalog.reader import Catalog
 from datasets_catalog.catalog.tables import TRACKS
 from datasets_catalog.catalog.tracks import OK
 from datasets_catalog.export.rows import usable_excerpts
-from datasets_catalog.held_out.gate import held_out_tracks, passing_rows
+from datasets_catalog.held_out.gate import passing_rows, validation_tracks
 from datasets_catalog.labelled.song_cache import CachedSong
 from datasets_catalog.labelled.sources import are_source_names, matching_sources
 
@@ -108,7 +108,7 @@ def export_stems(
             "teacher.segment_s and label again."
         )
     valid = [song for song in valid if _sums(list(song.song.parts), names)]
-    held_out = [] if valid else held_out_tracks(catalog, rows)
+    held_out = [] if valid else validation_tracks(catalog, rows)
     if not valid:
         what = f"the pseudo-stems of {len(held_out)} track(s)" if held_out else "nothing"
         log.warning("No labelled song has the teacher's sources, so valid/ holds %s.", what)

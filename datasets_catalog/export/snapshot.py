@@ -37,7 +37,7 @@ from datasets_catalog.catalog.tables import EXCERPTS, RUNS, TRACKS, part_path, w
 from datasets_catalog.catalog.tracks import OK
 from datasets_catalog.export.rows import usable_excerpts
 from datasets_catalog.held_out.gate import passing_rows
-from datasets_catalog.held_out.sounds import SNAPSHOT_SOUNDS, track_sounds, write_sounds
+from datasets_catalog.held_out.sounds import write_snapshot_sounds
 
 SHARD_BYTES = 300_000_000
 _READING = """\
@@ -91,8 +91,7 @@ def write_snapshot(
     with filling(folder, n_bytes, RECORD_FILE, "choose fewer rows") as aside:
         members = [row for kind in kinds for row in _write_shards(aside, kind, kinds[kind])]
         _write_tables(aside / "catalog", tables, members)
-        sounds = track_sounds(catalog, rows)
-        write_sounds(aside / SNAPSHOT_SOUNDS, sounds)
+        write_snapshot_sounds(aside, catalog, rows)
         paths = sorted(path for path in aside.rglob("*") if path.is_file())
         files = {path.relative_to(aside).as_posix(): checksum(path) for path in paths}
         made = provenance or catalog.snapshot or Provenance()

@@ -1,7 +1,8 @@
 """The one gate that all training audio passes, whether labelled, mined or pseudo-labelled.
 
 Audio is a held-out song if its mixture matches that song's, or if two of its sources do: raw stems
-add up to another balance than the released mix has.
+add up to another balance than the released mix has. So is a mixture that matches one of the song's
+stems or its instrumental, as an a cappella or a karaoke version does.
 """
 
 import logging
@@ -14,11 +15,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import Self
 
+import numpy as np
 import pandas as pd
 
 from datasets_catalog.audio.song_index import SongIndex
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.files import digest, digest_file, printable, read_record, write_record
+from datasets_catalog.base.units import Audio
 from datasets_catalog.base.workspace import HELD_OUT_FILE, Workspace
 from datasets_catalog.catalog.reader import Catalog
 from datasets_catalog.held_out.sounds import Sound, file_sound, song_sound, track_sounds
@@ -68,19 +71,21 @@ class Gate:
         """Make the gate of a workspace's test and validation songs, and of the songs in `also`.
 
         `data` names them; by default the stored settings do, of which a snapshot has none. Where
-        the songs are on another machine, the indexes that extraction uses stand in for them.
+        the songs are on another machine, the indexes that extraction uses stand in for them. With
+        neither, nothing could be kept out, so that is an error.
         """
-        data, songs, indexes = data or _stored_settings(root), [], []
-        if has_musdb := bool(data.musdb) and (root / data.musdb).is_dir():
+        data, songs = data or _stored_settings(root), []
+        borrowed = root / data.detector  # a detector's folder, its workspace or its file
+        folders = [Workspace(root).detector, Workspace(borrowed).detector]
+        folders.append(borrowed.parent if borrowed.is_file() else borrowed)
+        indexes = [file for folder in folders if (file := folder / HELD_OUT_FILE).exists()]
+        if data.musdb and all((root / name).is_dir() for name in (data.musdb, data.test_songs)):
+            indexes = []
+        if data.musdb and ((root / data.musdb).is_dir() or not indexes):
             splits = find_splits(root / data.musdb, data.sources, data.validation_songs)
             songs += splits.test + splits.valid
-        if has_more := bool(data.test_songs) and (root / data.test_songs).is_dir():
+        if data.test_songs and ((root / data.test_songs).is_dir() or not indexes):
             songs += find_partial_songs(root / data.test_songs, data.sources)
-        if not has_musdb or (data.test_songs and not has_more):
-            borrowed = root / data.detector  # a detector's folder, its workspace or its file
-            folders = [Workspace(root).detector, Workspace(borrowed).detector]
-            folders.append(borrowed.parent if borrowed.is_file() else borrowed)
-            indexes = [file for folder in folders if (file := folder / HELD_OUT_FILE).exists()]
         songs += [song for song in also if song not in songs]
         return cls(cache or song_cache_of(root), songs, indexes=indexes)
 
@@ -133,9 +138,9 @@ class Gate:
         """Compare one sound with all the songs, and give the names of those that it holds."""
         mixtures, sources = sound.fingerprints()
         names = {song.name for song in self._loaded if song.base.name == sound.key}
-        for index in self._mixture_indexes:
+        for index in (*self._mixture_indexes, self._stem_index):
             names.update(name for frames in mixtures for name in index.matches(frames))
-        votes = Counter(name for frames in sources for name in self._source_index.matches(frames))
+        votes = Counter(name for frames in sources for name in self._stem_index.matches(frames))
         return sorted(names | {name for name, n in votes.items() if n >= _MATCHING_SOURCES})
 
     @cached_property
@@ -152,9 +157,16 @@ class Gate:
         return [own, *map(SongIndex.load, self._indexes)]
 
     @cached_property
-    def _source_index(self) -> SongIndex:
-        """The index of every stem of the songs, each under its song's name."""
-        return SongIndex.build((s.name, x) for s in self._loaded for x in s.analysis_sources())
+    def _stem_index(self) -> SongIndex:
+        """The index of each song's stems and its instrumental, all under the song's name."""
+        return SongIndex.build((song.name, x) for song in self._loaded for x in _versions(song))
+
+
+def _versions(song: CachedSong) -> list[Audio]:
+    """Read each of a song's stems at 16 kHz, and its instrumental unless that is one of them."""
+    stems = song.analysis_sources()
+    played = [stem for name, stem in zip(song.source_names, stems, strict=True) if name != "vocals"]
+    return [*stems, np.sum(played, 0)] if 1 < len(played) < len(stems) else stems
 
 
 def _stored_settings(root: Path) -> DataSettings:
@@ -198,7 +210,7 @@ def load_apart(
     return kept_train, kept_valid
 
 
-def held_out_tracks(catalog: Catalog, rows: pd.DataFrame) -> list[str]:
+def validation_tracks(catalog: Catalog, rows: pd.DataFrame) -> list[str]:
     """Choose the ids of the tracks to validate on, where there are no labelled songs.
 
     Tracks of one recording stay on one side, so none is chosen if all are one recording. Ids are

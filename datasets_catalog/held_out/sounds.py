@@ -26,7 +26,7 @@ from datasets_catalog.catalog.stores import MeasureStore
 from datasets_catalog.catalog.tables import row_groups, writing_table
 from datasets_catalog.labelled.song_cache import CachedSong, SongCache
 
-SNAPSHOT_SOUNDS = "tracks.sounds"
+_SNAPSHOT_SOUNDS = "tracks.sounds"
 """The file in a snapshot that holds the `track_sounds` of its rows."""
 _FRAMES = pa.list_(pa.large_binary())
 _SCHEMA = pa.schema(
@@ -79,7 +79,7 @@ def track_sounds(catalog: Catalog, rows: pd.DataFrame) -> Iterator[Sound]:
     A workspace and a snapshot keep the fingerprint of the whole track. Where there is none, the
     audio that the rows refer to is decoded, so the original music is never needed.
     """
-    store, frozen = MeasureStore.of(Workspace(catalog.root)), catalog.root / SNAPSHOT_SOUNDS
+    store, frozen = MeasureStore.of(Workspace(catalog.root)), catalog.root / _SNAPSHOT_SOUNDS
     known = {sound.name: sound for sound in read_sounds(frozen)} if frozen.exists() else {}
     paths = rows.filter(["audio_path", "stems_path"]).fillna("").to_numpy()
 
@@ -111,6 +111,24 @@ def _of_stereo(blocks: Iterable[Audio]) -> AcousticFingerprint:
     """Fingerprint consecutive blocks of (channels, samples) at 44.1 kHz."""
     mono = (to_mono(block)[None] for block in blocks)
     return track_fingerprint(b[0] for b in resample_blocks(mono, SAMPLE_RATE, ANALYSIS_RATE))
+
+
+def teacher_sounds_path(root: Path, teacher_id: str) -> Path:
+    """Give the file in which a workspace or a snapshot records what a teacher has heard."""
+    return Workspace(root).pseudo_stems / f"{teacher_id}.sounds"
+
+
+def write_snapshot_sounds(folder: Path, catalog: Catalog, rows: pd.DataFrame) -> None:
+    """Record in a snapshot's `folder` the tracks of its rows, and what their teacher has heard."""
+    write_sounds(folder / _SNAPSHOT_SOUNDS, track_sounds(catalog, rows))
+    for teacher_id in teacher_ids(rows):
+        if (path := teacher_sounds_path(catalog.root, teacher_id)).exists():
+            write_sounds(teacher_sounds_path(folder, teacher_id), read_sounds(path))
+
+
+def teacher_ids(rows: pd.DataFrame) -> list[str]:
+    """List the teachers that made the segments among `rows`."""
+    return list(rows["teacher_id"].dropna().unique()) if "teacher_id" in rows else []
 
 
 def write_sounds(path: Path, sounds: Iterable[Sound]) -> None:

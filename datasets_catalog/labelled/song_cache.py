@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import starmap
 from pathlib import Path
 from typing import TypeVar
 
@@ -184,11 +185,9 @@ class SongCache:
         """Decode what is not cached yet. A song that cannot be read is left out, with a warning."""
         bases = [self.folder / self._key(song) for song in songs]
         self._save_digests()
-        new = {b: s for b, s in zip(bases, songs, strict=True) if not _is_stored(b)}
-        _in_threads("Decoding songs", _store, new)
-        cached = [
-            _open(song, base) for base, song in zip(bases, songs, strict=True) if _is_stored(base)
-        ]
+        places = list(zip(songs, bases, strict=True))
+        _in_threads("Decoding songs", _store, {b: s for s, b in places if not _open(s, b)})
+        cached = list(filter(None, starmap(_open, places)))
         if songs and not cached:
             raise DataError(f"None of {len(songs)} labelled song(s) could be read; see above.")
         self._warn_of_mixtures(cached)
@@ -222,15 +221,12 @@ def _in_threads(label: str, work: Callable[[T, Path], None], songs: Mapping[Path
             progress.advance()
 
 
-def _is_stored(base: Path) -> bool:
-    """Tell whether the cache holds the whole song, as it decodes today."""
+def _open(song: Song, base: Path) -> CachedSong | None:
+    """Open a song, unless the cache lacks it or holds it as it used to be decoded."""
     path = base.with_suffix(".json")
-    return path.exists() and read_record(path, FORMAT_VERSION).get("decoding", 1) >= _DECODING
-
-
-def _open(song: Song, base: Path) -> CachedSong:
-    """Open a song that the cache holds."""
-    record = read_record(base.with_suffix(".json"), FORMAT_VERSION)
+    record = read_record(path, FORMAT_VERSION) if path.exists() else {}
+    if record.get("decoding", 0) < _DECODING:
+        return None
     loudness = tuple(map(tuple, record["loudness"]))
     return CachedSong(song, base, record["n_samples"], tuple(record["steps"]), loudness)
 

@@ -4,8 +4,8 @@ Only the stages' records are asked, so a pair of runs is judged by what each was
 with, whatever the settings say today.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,8 +15,8 @@ from datasets_catalog.base.errors import MissingStageError, UsageError, did_you_
 from datasets_catalog.base.workspace import MODEL_FILE
 from separator.loading.bags import PUBLISHED
 from separator.loading.reference import ModelReference
-from separator.metrics.comparison import ALL, Gain, paired_gains
-from separator.metrics.summary import left_out, track_medians
+from separator.metrics.comparison import Comparison, Differences
+from separator.metrics.summary import track_medians
 
 from ..config.project import Project
 from ..config.settings import BASELINE
@@ -26,69 +26,6 @@ from .runs import RUN_FILE, Data, Run, is_repeat, planned_run, trained_runs
 ROWS = {Data.EXCERPTS: "the excerpts", Data.PSEUDO_STEMS: "the pseudo-stems"}
 TRAINING_SONGS, VALIDATION_SONGS = "the training songs", "the validation songs"
 LEFT_OUT, INITIAL_MODEL, MODEL = "the songs left out", "the initial model", "the model"
-
-Differences = Mapping[str, tuple[Any, Any]]
-"""For each setting in which two runs differ, the value of each."""
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """The gain in SDR of one run or model over another."""
-
-    run: str
-    control: str | None
-    """The run that it is compared with; None if that has not been trained."""
-    gains: Mapping[str, Gain]
-    """For "all" and for each source."""
-    by_song: pd.DataFrame = field(default_factory=pd.DataFrame, compare=False)
-    """The gain by song and source, over all seeds. NaN where any seed of either has no score."""
-    differences: Differences = field(default_factory=dict)
-
-    @classmethod
-    def of(
-        cls,
-        run: str,
-        control: str | None,
-        own: Mapping[int, pd.DataFrame],
-        other: Mapping[int, pd.DataFrame],
-        differences: Differences,
-    ) -> "Comparison":
-        """Compare two runs' scores by seed. Equal seeds are paired, or else all in turn."""
-        shared = sorted(own.keys() & other.keys())
-        seeds = zip(shared or sorted(own), shared or sorted(other), strict=False)
-        if not (pairs := [(own[a], other[b]) for a, b in seeds]):
-            return cls(run, control, {ALL: Gain()}, differences=differences)
-        gains = paired_gains([a for a, _ in pairs], [b for _, b in pairs])
-        mean: pd.DataFrame = sum(a - b for a, b in pairs) / len(pairs)
-        return cls(run, control, gains, mean[[s for s in gains if s != ALL]], differences)
-
-    @property
-    def overall(self) -> Gain:
-        """The gain in the mean of the sources."""
-        return self.gains[ALL]
-
-    def to_json(self) -> dict[str, Any]:
-        """Give the comparison as `tacet compare --json` prints it."""
-
-        def nan_as_none(values: Mapping[Any, Any]) -> dict[str, Any]:
-            return {key: None if pd.isna(value) else value for key, value in values.items()}
-
-        def figures(gain: Gain) -> dict[str, Any]:
-            return {**nan_as_none(asdict(gain)), "verdict": gain.verdict}
-
-        sources = {
-            source: {**figures(self.gains[source]), "left_out": songs}
-            for source, songs in left_out(self.by_song).items()
-        }
-        return {
-            **figures(self.overall),
-            "control": self.control,
-            "sources": sources,
-            "by_song": {
-                song: nan_as_none(row) for song, row in self.by_song.to_dict("index").items()
-            },
-            "differences": {key: list(values) for key, values in self.differences.items()},
-        }
 
 
 class TrainedRun(NamedTuple):
@@ -128,6 +65,15 @@ class TrainedRuns:
                 scored_on = scoring["inputs"] if is_scored and is_there else None
                 self.by_name[name] = TrainedRun(Run.load(folder), record, model_id, scored_on)
         self.runs = [each for each in self.by_name.values() if not each.run.repeats]
+
+    def named(self, name: str) -> TrainedRun:
+        """Give the finished run or seed of this name, and refuse any other name."""
+        if name not in self.by_name:
+            raise MissingStageError(
+                f"No run called {name!r} has finished training. Trained so far: "
+                f"{', '.join(self.by_name) or 'none'}.{did_you_mean(name, self.by_name)}"
+            )
+        return self.by_name[name]
 
     def control_of(self, trained: TrainedRun) -> TrainedRun | None:
         """Find the run that was trained as this one was, but without the collection."""
@@ -180,7 +126,7 @@ def comparison_of(project: Project, a: str, b: str) -> Comparison:
     workspace, models = project.workspace, {name: given_model(project, name) for name in (a, b)}
     if not any(model or is_repeat(name) for name, model in models.items()):
         trained = TrainedRuns(project)
-        return trained.compare(trained.by_name[a], trained.by_name[b])
+        return trained.compare(trained.named(a), trained.named(b))
     scores = (scores_name(model) if model else name for name, model in models.items())
     own, other = (track_medians(workspace.scores / name) for name in scores)
     folders = [Path(m.name) if m else workspace.separators / name for name, m in models.items()]
@@ -219,7 +165,7 @@ def check_pair(project: Project, names: Sequence[str], n_seeds: int) -> int:
         raise UsageError("Name two runs, as in `tacet compare ws remix baseline`, or none.")
     if names[0] == names[1]:
         raise UsageError(f"Both runs are {names[0]}: name two different ones.")
-    trained, models = TrainedRuns(project).by_name, {n: given_model(project, n) for n in names}
+    models = {name: given_model(project, name) for name in names}
     if single := [name for name in names if models[name] or is_repeat(name)]:
         if n_seeds > 1:
             raise UsageError(f"{single[0]} is a single model, so it does not go with --seeds.")
@@ -229,9 +175,6 @@ def check_pair(project: Project, names: Sequence[str], n_seeds: int) -> int:
             model.find()
         elif n_seeds:
             planned_run(project, name)
-        elif name not in trained:
-            raise MissingStageError(
-                f"No run called {name!r} has finished training. Trained so far: "
-                f"{', '.join(trained) or 'none'}.{did_you_mean(name, trained)}"
-            )
+        else:
+            TrainedRuns(project).named(name)
     return n_seeds

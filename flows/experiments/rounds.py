@@ -17,13 +17,14 @@ import pyarrow as pa
 from datasets_catalog.base.files import read_record, write_record
 from datasets_catalog.base.workspace import MODEL_FILE, Workspace
 from datasets_catalog.catalog.tables import part_path, write_table
+from separator.metrics.comparison import Comparison
 from separator.metrics.summary import summarize
 
 from ..config.project import Project
-from ..config.settings import BASELINE
 from ..models.pinning import copy_model
-from .comparison import Comparison, TrainedRun, TrainedRuns
-from .runs import RUN_FILE, Run
+from ..models.provenance import sounds_path
+from .comparison import TrainedRun, TrainedRuns
+from .runs import Run
 
 FORMAT_VERSION = 1
 _RECORD_FILE = "round.json"
@@ -72,7 +73,7 @@ def keep_rounds(project: Project) -> None:
         before = read_rounds(workspace)
         for each in trained.runs:
             own = (e for e in before[::-1] if (e.run, e.model_id) == (each.run.name, each.model_id))
-            entry = next(own, None) or _new_entry(workspace, each)
+            entry = next(own, None) or _new_entry(project, each)
             # Scores stay when their files go stale, as they do when the control is trained anew.
             if scores := trained.scores(each, like=each):
                 entry = replace(entry, scores=_as_json(scores))
@@ -88,10 +89,10 @@ def keep_rounds(project: Project) -> None:
             _write_scores(table, entries)
 
 
-def _new_entry(workspace: Workspace, trained: TrainedRun) -> Entry:
-    """Choose the round of a newly trained model, and keep the model and its `run.json` there."""
-    entries, name, result = read_rounds(workspace), trained.run.name, trained.record["result"]
-    made_of = result.get("made_of", {})
+def _new_entry(project: Project, trained: TrainedRun) -> Entry:
+    """Choose a new model's round, and keep it there with its `run.json` and what it has heard."""
+    workspace, name, result = project.workspace, trained.run.name, trained.record["result"]
+    entries, made_of = read_rounds(workspace), result.get("made_of", {})
     last = max((entry.round for entry in entries), default=1)
     is_in_last = any(name in (e.run, e.control) for e in entries if e.round == last)
     entry = Entry(
@@ -103,10 +104,11 @@ def _new_entry(workspace: Workspace, trained: TrainedRun) -> Entry:
     model, kept = workspace.separators / name / MODEL_FILE, workspace.root / entry.folder
     shutil.rmtree(kept, ignore_errors=True)
     trained.run.save(kept)
-    try:  # A model file is only ever replaced by a rename, so a link is as good as a copy.
-        (kept / MODEL_FILE).hardlink_to(model)
-    except OSError:
-        copy_model(model, kept / MODEL_FILE)
+    for file in filter(Path.exists, (model, sounds_path(project, model))):
+        try:  # These files are only ever replaced by a rename, so a link is as good as a copy.
+            (kept / file.name).hardlink_to(file)
+        except OSError:
+            copy_model(file, kept / file.name)
     return entry
 
 
@@ -142,7 +144,7 @@ def history(workspace: Workspace) -> list[dict[str, Any]]:
     """Describe each round: its collections, those that it `added`, and each run's figures."""
     entries, rounds, known = read_rounds(workspace), [], set[str]()
     for number in sorted({entry.round for entry in entries}):
-        runs = {e.run: _figures(workspace, e, entries) for e in entries if e.round == number}
+        runs = {e.run: _figures(workspace, e) for e in entries if e.round == number}
         collections = {name for run in runs.values() for name in run["collections"]}
         made = {k: next((r[k] for r in runs.values() if r[k]), None) for k in ("miner", "teacher")}
         data = {"collections": sorted(collections), "added": sorted(collections - known)}
@@ -151,42 +153,18 @@ def history(workspace: Workspace) -> list[dict[str, Any]]:
     return rounds
 
 
-def _figures(workspace: Workspace, entry: Entry, entries: list[Entry]) -> dict[str, Any]:
+def _figures(workspace: Workspace, entry: Entry) -> dict[str, Any]:
     """Describe one run of one round, as `tacet history --json` prints it."""
     folder, own = workspace.root / entry.folder, _as_tables(entry.scores)
     means = list(filter(math.isfinite, (summarize(table)["all_mean"] for table in own.values())))
-    differences, control = _differences(workspace, entry, entries), _as_tables(entry.control_scores)
-    gain = Comparison.of(entry.run, entry.control, own, control, differences.get(entry.control, {}))
+    gain = Comparison.of(entry.run, entry.control, own, _as_tables(entry.control_scores), {})
     return {
         **{key: getattr(entry, key) for key in ("finished", "collections", "miner", "teacher")},
         "validation_db": entry.validation_db,
         "test_db": statistics.fmean(means) if means else None,
         "seeds": len(own),
         "gain": gain.to_json() if entry.control else None,
-        "differences": differences,
         "model": str(folder) if (folder / MODEL_FILE).exists() else None,
-    }
-
-
-def _differences(workspace: Workspace, entry: Entry, entries: list[Entry]) -> dict[Any, Any]:
-    """Give the settings in which a run differs from its control, and from its previous model."""
-
-    def run_of(each: Entry) -> Run | None:
-        """Read an entry's run, unless neither its model nor its `run.json` is left."""
-        folder = workspace.root / each.folder
-        is_known = any((folder / name).exists() for name in (RUN_FILE, MODEL_FILE))
-        return Run.load(folder) if is_known else None
-
-    control, others = entry.control or BASELINE, {}
-    if controls := [e for e in entries if e.run == control != entry.run]:
-        # The model of that time, or the first one if it was trained later.
-        others[control] = next((e for e in controls[::-1] if e.round <= entry.round), controls[0])
-    if earlier := [e for e in entries if e.run == entry.run and e.round < entry.round]:
-        others[earlier[-1].folder.as_posix()] = earlier[-1]
-    return {
-        name: {key: list(values) for key, values in own.differences(run).items()}
-        for name, other in others.items()
-        if (own := run_of(entry)) and (run := run_of(other))
     }
 
 

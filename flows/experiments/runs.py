@@ -168,23 +168,13 @@ def planned_runs(project: Project) -> dict[str, Run]:
 
 def planned_run(project: Project, name: str) -> Run:
     """Give the run of this name, which may be another seed of one, such as `remix@1`."""
-    first, _, seed = name.partition("@")
-    if (run := planned_runs(project).get(first)) is None or (seed and not seed.isdecimal()):
-        raise _no_such_run(project, name)
-    return run.with_seed(int(seed)) if seed else run
-
-
-def _no_such_run(project: Project, name: str) -> UsageError:
-    """Make the error for a name that no planned run has."""
-    runs = planned_runs(project)
+    runs, (first, _, seed) = planned_runs(project), name.partition("@")
+    if first in runs and (not seed or seed.isdecimal()):
+        return runs[first].with_seed(int(seed)) if seed else runs[first]
+    advice = f"`tacet train --name NAME` starts a new one.{did_you_mean(name, runs)}"
     if name == CONTROL and project.has_student:
-        return UsageError(
-            f"There is no run {name!r}: the student's control is {runs[STUDENT].control}."
-        )
-    return UsageError(
-        f"There is no run {name!r}: `tacet train --name NAME` starts a new one."
-        + did_you_mean(name, runs.keys() - {name})
-    )
+        advice = f"the student's control is {runs[STUDENT].control}."
+    raise UsageError(f"There is no run {name!r}: {advice}")
 
 
 def _student(settings: Settings) -> Run:

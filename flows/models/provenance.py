@@ -16,11 +16,14 @@ import pandas as pd
 from datasets_catalog.base.errors import TacetError
 from datasets_catalog.base.files import PARTIAL_SUFFIX, digest
 from datasets_catalog.base.workspace import EXCERPTS_FILE, MODEL_FILE, SEGMENTS_FILE, Workspace
+from datasets_catalog.catalog.snapshot_record import is_snapshot, read_snapshot_record
 from datasets_catalog.held_out.gate import Gate
 from datasets_catalog.held_out.sounds import (
     Sound,
     read_sounds,
     song_sound,
+    teacher_ids,
+    teacher_sounds_path,
     track_sounds,
     write_sounds,
 )
@@ -37,8 +40,8 @@ HEARD_SONGS = "heard-songs"
 """The workspace's record whose result gives, by test song, the runs that have heard it."""
 
 
-def _record_path(project: Project, model: Path) -> Path:
-    """Give the file that records what a model has heard. Its stem is the model's `teacher_id`."""
+def sounds_path(project: Project, model: Path) -> Path:
+    """Give the file beside a model file that records what the model has heard."""
     return model.with_name(f"{digest([project.cache.file_digest(model)])}.sounds")
 
 
@@ -51,7 +54,7 @@ def recording_sounds(project: Project, folder: Path, sounds: Iterable[Sound]) ->
     write_sounds(waiting := folder / f".heard{PARTIAL_SUFFIX}", sounds)
     try:
         yield
-        waiting.replace(_record_path(project, folder / MODEL_FILE))
+        waiting.replace(sounds_path(project, folder / MODEL_FILE))
     finally:
         waiting.unlink(missing_ok=True)
 
@@ -66,12 +69,20 @@ def training_sounds(
     if rows is None:
         return
     yield from track_sounds(project.training_catalog(), rows)
-    for teacher_id in set(rows.get("teacher_id", ())):
-        if own := next(project.workspace.separators.glob(f"*/{teacher_id}.sounds"), None):
-            yield from read_sounds(own)
-        elif project.settings.teacher.model and not project.settings.data.snapshot:
-            with suppress(TacetError):  # a machine that only trains may lack the teacher
-                yield from sounds_heard(project, Path(teacher_model(project).name))
+    for teacher_id in teacher_ids(rows):
+        if not (path := teacher_sounds_path(project.training_data, teacher_id)).exists():
+            record_teacher(project)  # the pseudo-stems may be older than such records
+        yield from read_sounds(path) if path.exists() else ()
+
+
+def record_teacher(project: Project) -> None:
+    """Keep what the teacher has heard beside its pseudo-stems, which may outlast the teacher."""
+    with suppress(TacetError):  # a machine that only trains may lack the teacher
+        teacher = teacher_model(project)
+        if next(sounds_heard(project, Path(teacher.name)), None):
+            path = teacher_sounds_path(project.workspace.root, teacher.identity())
+            if not path.exists():
+                write_sounds(path, sounds_heard(project, Path(teacher.name)))
 
 
 def sounds_heard(project: Project, model: Path, later: Sequence[Path] = ()) -> Iterator[Sound]:
@@ -83,7 +94,7 @@ def sounds_heard(project: Project, model: Path, later: Sequence[Path] = ()) -> I
         provenance = read_description(model := model_file(model), "separator")["provenance"]
     except (TacetError, KeyError):
         return
-    path, roots = _record_path(project, model), (project.workspace.root, *model.parents)
+    path, roots = sounds_path(project, model), (project.workspace.root, *model.parents)
     places = [path, *(other for root in roots for other in root.glob(f"separators/*/{path.name}"))]
     if found := next(filter(Path.exists, places), None):
         yield from read_sounds(found)
@@ -148,6 +159,8 @@ def published_warnings(project: Project) -> list[str]:
     settings, warnings = project.settings, []
     runs = settings.separator, settings.student_separator, *settings.named.values()
     names = {settings.teacher.model, *settings.miner.models, *(run.init for run in runs)}
+    if is_snapshot(project.training_data):
+        names.add(read_snapshot_record(project.training_data).teacher.get("name", ""))
     for name in sorted(names - {"", *OWN_MODELS}):
         with suppress(TacetError):  # the stage that opens it says what is wrong
             warnings.append(project.model(name).test_songs_warning())

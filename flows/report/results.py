@@ -12,7 +12,7 @@ import pandas as pd
 
 from datasets_catalog.base.workspace import Workspace
 from datasets_catalog.demo import is_demo_folder
-from separator.metrics.comparison import BETTER, NOT_ENOUGH, WORSE
+from separator.metrics.comparison import BETTER, NOT_ENOUGH, WORSE, Comparison, Differences
 from separator.metrics.summary import (
     format_table,
     gaps_text,
@@ -24,7 +24,7 @@ from separator.metrics.summary import (
 
 from ..config.project import Project
 from ..config.settings import CEILING, FLOOR
-from ..experiments.comparison import Comparison, Differences, comparison_of, comparisons
+from ..experiments.comparison import comparison_of, comparisons
 from ..experiments.runs import trained_runs
 from ..models.provenance import score_caveats
 
@@ -196,11 +196,6 @@ def history_table(rounds: list[dict[str, Any]]) -> Table:
                 gain = "{gain_db:+.2f} over {control}: {verdict}".format(**run["gain"])
             model = f"rounds/{number}/{name}" if run["model"] else "pruned"
             rows.append([str(number), name, *made, *scores, gain, model])
-            notes += [
-                f"In round {number}, {name} differs from {other} in {differences_text(found)}."
-                for other, found in run["differences"].items()
-                if found
-            ]
     lead = (
         "The figures are SDR in dB. Test is a median over songs, while Gain is a mean, so the two "
         "may disagree."

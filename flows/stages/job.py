@@ -22,6 +22,7 @@ from tacet_training.cards import count_cards
 
 from ..config.project import Project
 from ..models.miners import calibrated_miners
+from ..models.provenance import record_teacher
 from ..models.teachers import teacher_model
 from .stage import Inputs, Result, Stage, settings_inputs
 
@@ -144,6 +145,7 @@ def run_extraction(
 def run_labelling(project: Project, max_failed: float | None = None) -> Result:
     """Bring `label` up to date. It fails if over the share `max_failed` of its files do."""
     with recorded_job(project.workspace, "label") as row:
+        record_teacher(project)
         return _judged(labelling_stage(project).ensure(force=project.retry_failed), row, max_failed)
 
 

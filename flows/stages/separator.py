@@ -2,17 +2,18 @@
 
 import logging
 import math
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from datasets_catalog.base.errors import DataError, MissingStageError, UsageError
+from datasets_catalog.base.errors import DataError, MissingStageError, TacetError, UsageError
 from datasets_catalog.base.files import remove_partial_files
 from datasets_catalog.base.workspace import EXCERPTS_FILE, MODEL_FILE, SEGMENTS_FILE
-from datasets_catalog.held_out.gate import Gate, held_out_tracks, load_apart
+from datasets_catalog.held_out.gate import Gate, load_apart, validation_tracks
 from datasets_catalog.ingest.plan import mined_sources
 from datasets_catalog.labelled.musdb_layout import Splits
 from datasets_catalog.labelled.song_cache import CachedSong
@@ -31,6 +32,10 @@ from ..models.teachers import promote_student, succession, teacher_model
 from .job import run_labelling
 from .stage import Inputs, NothingToDoError, Result, Stage, holding_lock, settings_inputs
 
+if TYPE_CHECKING:
+    from separator.train.data.pseudo_stems import PseudoSong
+    from separator.train.data.stored_songs import StoredSong
+
 log = logging.getLogger(__name__)
 
 _FILES = {Data.EXCERPTS: EXCERPTS_FILE, Data.PSEUDO_STEMS: SEGMENTS_FILE}
@@ -47,8 +52,8 @@ def run_training(project: Project, run: Run) -> Result:
         gate = Gate.of(project.workspace.root, project.cache, project.settings.data)
         stage = separator_stage(project, run, gate)
         if stage.why_run():
-            keep_rounds(project)
             next(sounds_heard(project, model), None)  # records it, while its rows are still there
+            keep_rounds(project)
         result = stage.ensure()
     keep_rounds(project)
     return result
@@ -203,7 +208,7 @@ def _check_enough(project: Project, run: Run, rows: pd.DataFrame) -> None:
             )
     elif rows.empty:
         raise DataError("A student has no segment to learn from: add music to the collection.")
-    elif not (project.settings.data.musdb or held_out_tracks(project.training_catalog(), rows)):
+    elif not (project.settings.data.musdb or validation_tracks(project.training_catalog(), rows)):
         raise DataError(
             "Without --musdb, a student needs two different tracks, one of them to validate on: "
             "add music to the collection."
@@ -218,66 +223,78 @@ def _train(
     from tacet_training.devices import require_gpu
     from tacet_training.launch import on_all_devices
 
-    if project.settings.is_for_a_gpu:
-        require_gpu(project.settings.compute)
     folder, compute = project.workspace.separators / run.name, project.settings.compute
+    if project.settings.is_for_a_gpu:
+        require_gpu(compute)
     remove_partial_files(folder)
-    job = partial(
-        train_separator, songs[0], compute=compute, folder=folder, fingerprint=fingerprint
-    )
-    job = partial(job, valid=songs[1], excerpts=None, settings=run.settings)
+    (train, valid), settings, figures = songs, run.settings, {}
+    excerpts, pseudo, kept_back = None, list["PseudoSong"](), list["StoredSong"]()
+    if rows is not None:
+        with project.workspace.publishing():
+            save_rows(folder / _FILES[run.data], rows)
+        figures["made_of"] = _made_of(project, run, rows)
+        if run.data == Data.EXCERPTS:
+            _log_excerpts(project, rows)
+            excerpts = SavedExcerpts(folder / EXCERPTS_FILE, project.training_data)
+        else:
+            pseudo, kept_back = _student_tracks(project, rows, keep_back=not valid)
+    if kept_back:  # they give the figure that is reported, so they must not choose the model
+        settings = settings.model_copy(update={"keep": "last"})
+    data = train, valid or kept_back, excerpts
+    job = partial(train_separator, *data, settings, compute, folder, fingerprint, pseudo)
+    with recording_sounds(
+        project, folder, training_sounds(project, train + valid, rows, run.start)
+    ):
+        result = on_all_devices(job, compute)
+    if kept_back:
+        figures["held_out"] = _timed(project, run, kept_back)
+    return result | figures
 
-    def fit(**changes: object) -> Result:
-        """Call `train_separator` on all devices with these further arguments."""
-        sounds = training_sounds(project, [*songs[0], *songs[1]], rows, run.start)
-        with recording_sounds(project, folder, sounds):
-            return on_all_devices(partial(job, **changes), compute)
 
-    if rows is None:
-        return fit()
-    with project.workspace.publishing():
-        save_rows(folder / _FILES[run.data], rows)
-    made_of = {"collections": sorted(rows["collection"].unique())}
-    if run.data == Data.PSEUDO_STEMS:
-        labelled = (project.workspace.record("label") or {}).get("result", {})
-        snapshot = project.training_catalog().snapshot
-        title = snapshot.teacher.get("name", "") if snapshot else labelled.get("teacher", "")
-        teacher = f"{title} {rows['teacher_id'].iloc[0]}".strip()
-        result = _fit_student(project, run, rows, bool(songs[1]), fit)
-        return result | {"made_of": made_of | {"teacher": teacher}}
+def _made_of(project: Project, run: Run, rows: pd.DataFrame) -> Result:
+    """Name the collections that a run's rows come from, and their miner or their teacher."""
+    first, made_of = rows.iloc[0], {"collections": sorted(rows["collection"].unique())}
+    if run.data == Data.EXCERPTS:
+        return made_of | {"miner": f"{first.get('miner', 'detector')} {first['detector_id']}"}
+    labelled = (project.workspace.record("label") or {}).get("result", {})
+    snapshot = project.training_catalog().snapshot
+    title = snapshot.teacher.get("name", "") if snapshot else labelled.get("teacher", "")
+    return made_of | {"teacher": f"{title} {first['teacher_id']}".strip()}
+
+
+def _log_excerpts(project: Project, rows: pd.DataFrame) -> None:
+    """Say how many excerpts each source has, and warn of a mined source that has none."""
     counts = rows["source"].value_counts()
     log.info("Remixing with %s.", ", ".join(f"{n} excerpts of D_{s}" for s, n in counts.items()))
     for source in mined_sources(project.settings.data.sources, project.settings.extraction):
         if source not in counts:
             log.warning("D_%s is empty, so the remix step leaves %s out.", source, source)
-    miner = f"{rows.iloc[0].get('miner', 'detector')} {rows.iloc[0]['detector_id']}"
-    result = fit(excerpts=SavedExcerpts(folder / EXCERPTS_FILE, project.training_data))
-    return result | {"made_of": made_of | {"miner": miner}}
 
 
-def _fit_student(
-    project: Project, run: Run, rows: pd.DataFrame, has_valid: bool, fit: Callable[..., Result]
-) -> Result:
-    """Train a student on the pseudo-stems of `rows` by calling `fit`, and give its figures.
-
-    With no validation songs, some tracks are kept back to validate on, and to time both models.
-    """
-    from separator.evaluation import separation_speed
+def _student_tracks(
+    project: Project, rows: pd.DataFrame, keep_back: bool
+) -> tuple[list["PseudoSong"], list["StoredSong"]]:
+    """Open the tracks that a student learns from, and with `keep_back` others to validate on."""
     from separator.train.data.stored_songs import pseudo_songs
 
     catalog = project.training_catalog()
     tracks = pseudo_songs(catalog, rows)
-    kept_back = [] if has_valid else [tracks.pop(id).song for id in held_out_tracks(catalog, rows)]
+    kept_back = (
+        [tracks.pop(id).song for id in validation_tracks(catalog, rows)] if keep_back else []
+    )
     hours = rows["duration_s"][rows["track_id"].isin(tracks)].sum() / 3600
     log.info("Learning from %.1f hours of pseudo-stems, in %d tracks.", hours, len(tracks))
-    if has_valid:
-        return fit(pseudo=list(tracks.values()))
-    # The kept-back tracks give the figure that is reported, so they must not choose the model.
-    settings = run.settings.model_copy(update={"keep": "last"})
-    result = fit(pseudo=list(tracks.values()), valid=kept_back, settings=settings)
+    return list(tracks.values()), kept_back
+
+
+def _timed(project: Project, run: Run, kept_back: list["StoredSong"]) -> Result:
+    """Name a student's validation tracks, and time the student and its teacher on the first."""
+    from separator.evaluation import separation_speed
+
     speed = partial(separation_speed, kept_back[0].mixture(), project.settings.compute.device)
-    student = project.model(f"separators/{run.name}", "", settings.trusted_class)
-    held_out = {"songs": [song.name for song in kept_back], "student_speed": speed(student)}
-    if not catalog.snapshot:
-        held_out["teacher_speed"] = speed(teacher_model(project))
-    return result | {"held_out": held_out}
+    student = project.model(f"separators/{run.name}", "", run.settings.trusted_class)
+    figures = {"songs": [song.name for song in kept_back], "student_speed": speed(student)}
+    if not project.settings.data.snapshot:
+        with suppress(TacetError):  # a machine that only trains may lack the teacher
+            figures["teacher_speed"] = speed(teacher_model(project))
+    return figures

@@ -1,14 +1,16 @@
 """Judge whether one way of training beats another, when seeds and test songs are both a draw."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from datasets_catalog.base.units import Decibels
+from separator.metrics.summary import left_out
 
 ALL = "all"
 BETTER, WORSE, NO_DIFFERENCE, NOT_ENOUGH = "better", "worse", "no difference", "not enough evidence"
@@ -73,3 +75,67 @@ def paired_gains(run: Sequence[pd.DataFrame], control: Sequence[pd.DataFrame]) -
     columns = {ALL: [table[has_enough].mean(axis=1) for table in tables]}
     columns |= {source: [table[source] for table in tables] for source in sources}
     return {name: gain_over_seeds(np.array(rows, float)) for name, rows in columns.items()}
+
+
+Differences = Mapping[str, tuple[Any, Any]]
+"""For each setting in which two runs differ, the value of each."""
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The gain in SDR of one run or model over another."""
+
+    run: str
+    control: str | None
+    """The run that it is compared with; None if that has not been trained."""
+    gains: Mapping[str, Gain]
+    """For "all" and for each source."""
+    by_song: pd.DataFrame = field(default_factory=pd.DataFrame, compare=False)
+    """The gain by song and source, over all seeds. NaN where any seed of either has no score."""
+    differences: Differences = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        run: str,
+        control: str | None,
+        own: Mapping[int, pd.DataFrame],
+        other: Mapping[int, pd.DataFrame],
+        differences: Differences,
+    ) -> "Comparison":
+        """Compare two runs' scores by seed. Equal seeds are paired, or else all in turn."""
+        shared = sorted(own.keys() & other.keys())
+        seeds = zip(shared or sorted(own), shared or sorted(other), strict=False)
+        if not (pairs := [(own[a], other[b]) for a, b in seeds]):
+            return cls(run, control, {ALL: Gain()}, differences=differences)
+        gains = paired_gains([a for a, _ in pairs], [b for _, b in pairs])
+        mean: pd.DataFrame = sum(a - b for a, b in pairs) / len(pairs)
+        return cls(run, control, gains, mean[[s for s in gains if s != ALL]], differences)
+
+    @property
+    def overall(self) -> Gain:
+        """The gain in the mean of the sources."""
+        return self.gains[ALL]
+
+    def to_json(self) -> dict[str, Any]:
+        """Give the comparison as `tacet compare --json` prints it."""
+
+        def nan_as_none(values: Mapping[Any, Any]) -> dict[str, Any]:
+            return {key: None if pd.isna(value) else value for key, value in values.items()}
+
+        def figures(gain: Gain) -> dict[str, Any]:
+            return {**nan_as_none(asdict(gain)), "verdict": gain.verdict}
+
+        sources = {
+            source: {**figures(self.gains[source]), "left_out": songs}
+            for source, songs in left_out(self.by_song).items()
+        }
+        return {
+            **figures(self.overall),
+            "control": self.control,
+            "sources": sources,
+            "by_song": {
+                song: nan_as_none(row) for song, row in self.by_song.to_dict("index").items()
+            },
+            "differences": {key: list(values) for key, values in self.differences.items()},
+        }

@@ -236,20 +236,33 @@ def test_a_stopped_run_does_not_resume_from_weights_that_heard_a_test_song(tmp_p
 
 
 @pytest.mark.usefixtures("shared_worker")
-@pytest.mark.parametrize("role", ["init", "teacher"])
+@pytest.mark.parametrize("role", ["init", "teacher", "teacher of a snapshot"])
 def test_a_model_has_heard_what_its_start_or_its_teacher_has(tmp_path, role):
     run("train", "ws", "--name=baseline")
-    shutil.copytree("ws/separators/baseline", "borrowed")
+    shutil.copytree("ws/rounds/1/baseline", "borrowed")
     for name, seed in {"train/x": 20, "valid/y": 21, "test/z": 22, "test/old": 10}.items():
         write_copy(tmp_path / "other" / name, seed)
-    if role == "teacher":
+    options, workspace = ["--init=borrowed"], "new"
+    if role != "init":
         bands.write_track(tmp_path / "more/a.flac", 3, 5)
         run("label", "new", *QUICK, "--unlabeled=more", "--teacher=borrowed")
-    start = ["--init=borrowed"] if role == "init" else []
-    run("train", "new", *QUICK, "--musdb=other", "--set=separator.remix.probability=0", *start)
-    shutil.rmtree("borrowed")
-    run("evaluate", "new")
-    assert scored(tmp_path, "new") == ["z"]
+        shutil.rmtree("borrowed")
+        options = []
+    if role == "teacher of a snapshot":
+        run("export", "new", "--out=taught", "--layout=snapshot")
+        options, workspace = ["--data=taught"], "far"
+    options.append("--set=separator.remix.probability=0")
+    run("train", workspace, *QUICK, "--musdb=other", *options)
+    shutil.rmtree("borrowed", ignore_errors=True)
+    run("evaluate", workspace)
+    assert scored(tmp_path, workspace) == ["z"]
+
+
+def test_nothing_is_exported_while_the_test_songs_cannot_be_known(tmp_path):
+    hold_out_the_track(tmp_path)
+    (tmp_path / "musdb").rename(tmp_path / "unmounted")
+    with pytest.raises(TacetError, match="musdb is not a folder"):
+        run("export", "ws", "--out=out")
 
 
 def test_there_is_no_score_and_no_training_on_one_set_of_songs(tmp_path):

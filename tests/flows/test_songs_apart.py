@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 import soundfile
 from tacet_demucs.flows.config.project import Project
-from tacet_demucs.flows.experiments.comparison import Comparison
 from tacet_demucs.flows.experiments.runs import planned_run
 from tacet_demucs.flows.report.page import render_page
 from tacet_demucs.flows.report.results import Scores, comparison_text
@@ -18,6 +17,7 @@ from tacet_demucs.flows.stages.separator import run_training
 
 import tacet_demucs
 from datasets_catalog.ingest.thresholds import Thresholds
+from separator.metrics.comparison import Comparison
 from tacet_training.model_files import read_description
 
 ONE_STEP = {

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from datasets_catalog.base.progress import Progress
+from datasets_catalog.base.progress import track
 from datasets_catalog.base.units import SAMPLE_RATE, Audio
 from datasets_catalog.catalog.reader import Catalog
 from datasets_catalog.catalog.stored_stems import StoredStems
@@ -55,14 +55,12 @@ def pseudo_songs(catalog: Catalog, segments: pd.DataFrame) -> dict[str, PseudoSo
     spans = np.column_stack([first.round(), after.round(), rows["confidence"]])
     paths, folders = rows["path"].to_numpy(), rows["stems_path"].to_numpy()
     tracks, songs = sorted(rows.groupby("track_id").indices.items()), {}
-    with Progress("Reading the tracks' levels", len(tracks)) as progress:
-        for track_id, places in tracks:
-            stored = catalog.stored_stems(folders[places[0]])
-            index, name = stored.index, f"{PurePath(paths[places[0]]).stem} ({track_id[:8]})"
-            confidence = np.full(index.power.shape[1], np.nan)
-            for start, stop, value in spans[places]:
-                confidence[int(start) : int(stop)] = value
-            song = StoredSong(name, stored, index.n_samples, index.power)
-            songs[track_id] = PseudoSong(song, confidence)
-            progress.advance()
+    for track_id, places in track(tracks, "Reading the tracks' levels"):
+        stored = catalog.stored_stems(folders[places[0]])
+        index, name = stored.index, f"{PurePath(paths[places[0]]).stem} ({track_id[:8]})"
+        confidence = np.full(index.power.shape[1], np.nan)
+        for start, stop, value in spans[places]:
+            confidence[int(start) : int(stop)] = value
+        song = StoredSong(name, stored, index.n_samples, index.power)
+        songs[track_id] = PseudoSong(song, confidence)
     return songs

@@ -34,5 +34,5 @@ def test_only_a_changing_sound_leaves_a_print():
 
 
 def test_stereo_is_refused():
-    with pytest.raises(ValueError, match="mono"):
+    with pytest.raises(ValueError, match="dimension"):
         acoustic_fingerprint(np.zeros((2, 100), np.float32))

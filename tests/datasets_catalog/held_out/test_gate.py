@@ -46,6 +46,16 @@ def test_files_of_mixtures(music, cache, test_songs, tmp_path):
     assert Gate(cache, test_songs).files(paths, "calibration") == paths[2:]
 
 
+def test_a_single_stem_and_the_instrumental_are_the_song_too(cache, test_songs, tmp_path):
+    drums, bass, other, vocals = cache.load(test_songs)[0].sources()
+    versions = {"a cappella": vocals, "bass": bass, "karaoke": drums + bass + other}
+    for name, audio in versions.items():
+        soundfile.write(tmp_path / f"{name}.mp3", audio.T[3000:] / 2, 44_100)
+    paths = sorted(tmp_path.glob("*.mp3"))
+    assert Gate(cache, test_songs).files(paths, "training") == []
+    assert Gate(cache, test_songs[1:]).files(paths, "training") == paths
+
+
 def test_the_splits_are_kept_apart(music, cache):
     def apart(*splits):
         return [[song.song for song in songs] for songs in load_apart(cache, *splits)]
