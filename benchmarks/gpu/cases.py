@@ -38,6 +38,7 @@ from separator.teaching.teacher import SeparatorTeacher
 from separator.train.data.sampler import Material
 from separator.train.trainer import prepare
 from silence_detector.detector import Detector
+from silence_detector.features.whisper import WhisperEncoder
 from silence_detector.miner import DetectorMiner
 from silence_detector.trainer import DetectorObjective
 from tacet_demucs import Catalog, configure
@@ -162,12 +163,17 @@ def stage(command: str, bench: Bench) -> Rows:
     yield {"job": "whole command", "speed": audio_s / figures["seconds"], **figures}
 
 
-def detector(bench: Bench) -> Rows:
-    """Train the paper's detector for a few steps, and mine with it."""
-    settings = bench.settings("paper", bench.changes("demucs"))
+def detector(preset: str, bench: Bench) -> Rows:
+    """Train a preset's detector for a few steps, and mine with it.
+
+    An encoder has random weights, which are as fast as the published ones and need no download.
+    """
+    settings = bench.settings(preset, bench.changes("demucs"))
     model = Detector(settings.detector, DEFAULT_SOURCES)
     objective = DetectorObjective(bench.songs(), [], settings.detector)
     yield _training(model, objective, settings.detector.loop, settings.compute, bench)
+    if settings.detector.encoder:
+        model.add_head(WhisperEncoder())
     model.save(bench.folder / MODEL_FILE, {})
     yield _mining(DetectorMiner(bench.folder / MODEL_FILE), bench)
 
@@ -308,7 +314,8 @@ _FIRST = ("demucs", "scnet", "htdemucs")
 _OTHERS = sorted(set(ARCHITECTURES) - set(_FIRST))
 CASES: dict[str, Callable[[Bench], Rows]] = {
     **{name: partial(stage, name) for name in ("train-detector", "extract", "train", "label")},
-    "detector": detector,
+    "detector": partial(detector, "paper"),
+    "compact-detector": partial(detector, "gpu"),
     "peers": peers,
     **{name: partial(separator, name) for name in (*_FIRST, *_OTHERS)},
 }

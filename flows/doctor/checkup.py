@@ -1,6 +1,7 @@
 """Every check of a workspace, in the order in which `tacet run` would meet its subject."""
 
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
@@ -13,6 +14,8 @@ from datasets_catalog.base.files import free_bytes, size_text
 from datasets_catalog.base.units import Seconds
 from datasets_catalog.workers.devices import as_device_error
 from datasets_catalog.workers.pool import available_cores
+from silence_detector.features.whisper import WhisperEncoder
+from silence_detector.settings import WHISPER_TINY
 from tacet_training.cards import cards_in_use
 from tacet_training.devices import choose_device, require_gpu, why_no_gpu
 from tacet_training.optimization import total_steps
@@ -74,6 +77,11 @@ class Checkup:
                 yield from _guarded(stage, self._job(stage))
         yield from _guarded("disk", self._disk())
 
+    @cached_property
+    def _due(self) -> set[str]:
+        """The stages that are missing or stale."""
+        return {each.stage for each in stage_statuses(self._project) if each.state != "done"}
+
     def _packages(self) -> Iterator[Check]:
         """Give the main packages' versions, and name any extra that the settings need and lack."""
         yield Check("ok", "packages", ", ".join(f"{name} {version(name)}" for name in _PACKAGES))
@@ -116,6 +124,10 @@ class Checkup:
     def _training(self, stage: str) -> Iterator[Check]:
         """Take a few steps of a training stage on each device, and work out its whole time."""
         project, n_ranks, slowest_s = self._project, self._compute.n_ranks, 0.0
+        encoder = self._settings.detector.encoder
+        if stage == "train-detector" and encoder and stage in self._due:  # can it be had?
+            name = encoder if encoder == WHISPER_TINY else str(project.path(encoder))
+            WhisperEncoder.pretrained(name)
         songs = sample_songs(project, self._scratch)
         n_all = len(project.splits.train) if self._settings.data.musdb else len(songs)
         for device in self._devices:
@@ -146,8 +158,7 @@ class Checkup:
 
     def _job(self, stage: str) -> Iterator[Check]:
         """Time the models of `extract` or `label` on each device, and work out the whole time."""
-        due = {each.stage for each in stage_statuses(self._project) if each.state != "done"}
-        for work in due_work(self._project, [stage], due):
+        for work in due_work(self._project, [stage], self._due):
             self._jobs.append(work)
             speeds = [1 / work.models_s(device) for device in self._devices]
             for device, speed in zip(self._devices, speeds, strict=True):

@@ -86,5 +86,12 @@ def test_it_counts_every_file_when_the_miner_will_be_trained_again(doctor):
     assert doctor({"detector.seed": 9})[0]["seconds"]["extract"] > 0
 
 
+def test_an_encoder_that_cannot_be_loaded_fails_it(doctor, tmp_path):
+    (tmp_path / "encoder").mkdir()
+    (tmp_path / "encoder/model.safetensors").write_text("An error page.")
+    [failure] = doctor({"detector.encoder": str(tmp_path / "encoder")})[1]
+    assert "no Whisper model" in failure
+
+
 def test_it_needs_no_workspace(tacet):
     assert tacet("doctor", "--preset=demo").endswith("the run should work.\n")

@@ -31,6 +31,7 @@ def test_the_tiny_run_does_every_job_with_every_model_and_needs_no_prefect(tmp_p
     jobs = ("training", "mining", "labelling")
     assert done >= {(name, job) for name in ARCHITECTURES for job in jobs}
     assert done >= {("detector", "mining"), ("label", "whole command"), ("peers", "apply_model")}
+    assert ("compact-detector", "mining") in done
     assert (tmp_path / "out/results.md").read_text() == result.stdout
 
 
