@@ -38,5 +38,6 @@ print({{"torch", "prefect", "matplotlib", "scipy.signal", "scipy.stats"}} & sys.
 
 def test_the_command_line_imports_nothing_heavy():
     heavy = ("numpy", "torch", "pandas", "av", "prefect", "pydantic")
-    code = f"import sys, tacet_demucs.flows.cli; print([name for name in {heavy} if name in sys.modules])"
+    loaded = f"[name for name in {heavy} if name in sys.modules]"
+    code = f"import sys, tacet_demucs.flows.cli; print({loaded})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"

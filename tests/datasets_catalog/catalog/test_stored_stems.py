@@ -72,9 +72,7 @@ def test_crops_are_read_from_within_an_archive(tmp_path, kind):
         for file in folder.iterdir():
             archive.add(file, file.name)
     with tarfile.open(path) as archive:
-        files = {
-            m.name: ByteRange(path, m.offset_data, m.offset_data + m.size) for m in archive
-        }
+        files = {m.name: ByteRange(path, m.offset_data, m.offset_data + m.size) for m in archive}
     assert_crops(StoredStems(tmp_path / "gone", SOURCES, files), whole)
 
 
