@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 from tacet_demucs.flows.cli import app
-from tacet_demucs.flows.commands.options import StageOptions
+from tacet_demucs.flows.commands.options import STAGE_PARAMETERS
 from tacet_demucs.flows.config.choices import preset_settings
 from tacet_demucs.flows.config.keys import fields
 from tacet_demucs.flows.config.settings import PRESETS
@@ -113,7 +113,7 @@ def _options(parameters: Iterable[Any]) -> str:
 
 def commands_page() -> str:
     commands: dict[str, Any] = get_command(app).commands  # type: ignore[attr-defined]
-    shared, parts = set(inspect.signature(StageOptions).parameters), [COMMANDS]
+    shared, parts = {parameter.name for parameter in STAGE_PARAMETERS}, [COMMANDS]
     for name, command in commands.items():
         example = command.epilog.removeprefix("Example: ")
         parts.append(f"## `{name}`\n\n{command.help}\n\n```bash\n{example}\n```\n")

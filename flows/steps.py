@@ -59,9 +59,8 @@ def started(
     """
     request = workspace
     if not isinstance(request, Request):
-        folders = [unlabeled] if isinstance(unlabeled, str | Path) else unlabeled or ()
-        request = Request(open_workspace(request), overrides=overrides or {}, unlabeled=folders)
-        request = replace(request, run=run if overrides else None)
+        request = Request(open_workspace(request), unlabeled=unlabeled or ())
+        request = replace(request, overrides=overrides, run=run) if overrides else request
     outer = _project.get()
     if outer and outer.workspace == request.workspace:
         if request == Request(request.workspace):

@@ -14,7 +14,8 @@ import typer
 from datasets_catalog.base.errors import UsageError
 
 from ..orchestration import has_server
-from .options import AsJson, Assignments, StageOptions, Unset, WorkspaceArgument, on_first_rank
+from . import options
+from .options import AsJson, Assignments, Unset, WorkspaceArgument, on_first_rank
 
 if TYPE_CHECKING:
     from ..config.project import Project
@@ -51,37 +52,36 @@ def stage_command(body: Callable[..., None]) -> Callable[..., None]:
     """
     command_name = body.__name__.replace("_", "-")
     own = [p for p in inspect.signature(body).parameters.values() if p.kind == p.KEYWORD_ONLY]
+    parameters = [*options.STAGE_PARAMETERS, *own]
 
-    def lead(options: StageOptions, more: dict[str, Any]) -> None:
+    def lead(given: dict[str, Any]) -> None:
         """Store the options and run `body`, or print a dry run. Only the first rank does this."""
         from ..config.project import Project
         from ..models.pinning import pin_models
         from ..steps import started
 
-        if options.name and command_name != "train":
+        if (name := given["name"]) and command_name != "train":
             raise UsageError("--name goes with `tacet train`; `evaluate` compares every run.")
-        request, name = options.request(), options.name
-        if options.dry_run:
+        request, retry_failed = options.stage_request(given), given["retry_failed"]
+        if given["dry_run"]:
             from ..doctor.dry_run import dry_run
 
             return print(dry_run(Project.preview(request), command_name, name))
-        with on_server(), started(request, command_name, options.retry_failed, run=name) as project:
+        with on_server(), started(request, command_name, retry_failed, run=name) as project:
             # Naming one of the workspace's runs again takes its latest model. That is safe only
             # here: a command that also trains would keep changing its own miner or teacher.
             role = {"extract": "miner", "label": "teacher"}.get(command_name)
-            if role and getattr(options, role):
+            if role and given[role]:
                 pin_models(project, renew=role)
-            body(project, *filter(None, [name]), **more)
+            body(project, *filter(None, [name]), **{p.name: given[p.name] for p in own})
 
     def command(**values: Any) -> None:
-        """Take the parsed options from Typer, and part the shared ones from those of `body`."""
-        more = {p.name: values.pop(p.name, p.default) for p in own}
-        on_first_rank(lambda: lead(StageOptions(**values), more))
+        """Run the command with these options, and the defaults of the others."""
+        on_first_rank(lambda: lead({p.name: p.default for p in parameters} | values))
 
-    shared = inspect.signature(StageOptions).parameters.values()
     command.__name__, command.__doc__ = body.__name__, body.__doc__
-    command.__signature__ = inspect.Signature([*shared, *own])  # type: ignore[attr-defined]
-    command.__annotations__ = StageOptions.__annotations__ | {p.name: p.annotation for p in own}
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {p.name: p.annotation for p in parameters}
     return command
 
 

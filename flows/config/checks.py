@@ -28,10 +28,10 @@ from .choices import Choices
 from .keys import settings_in, shared_key, split_owner
 from .miners import (
     OWN_MODELS,
+    chosen_models,
     detector_folder,
     detector_mines,
     miner_choices,
-    miner_config,
     model_reference,
 )
 from .request import DATA_PATH_KEYS
@@ -184,11 +184,10 @@ def _check_detector(folder: Path, load: bool) -> None:
 
 def _separators(root: Path, settings: Settings) -> set[ModelReference]:
     """Return the separators that the settings name as a miner, a teacher or a run's start."""
-    miner, teacher = settings.miner, settings.teacher
-    named = [(name, miner_config(root, miner, name), miner.trust_class) for name in miner.models]
-    named += [(teacher.model, teacher.config, teacher.trust_class)]
-    named += [(run.init, run.init_config, run.trusted_class) for run in settings.runs]
-    return {model_reference(root, *each) for each in named if each[0] not in ("", *OWN_MODELS)}
+    chosen = chosen_models(root, settings).items()
+    starts = {(run.init, run.init_config, run.trusted_class) for run in settings.runs if run.init}
+    models = {model for (_, name), model in chosen if name not in OWN_MODELS}
+    return models | {model_reference(root, *start) for start in starts}
 
 
 def _check_separator(model: ModelReference, load: bool) -> None:

@@ -22,8 +22,8 @@ from datasets_catalog.base.settings_group import (
 from datasets_catalog.base.workspace import Workspace
 from separator.settings import SeparatorSettings
 
-from ..migrations import RUN_TABLES, released_settings
-from .keys import read_toml, settings_in, validated
+from ..migrations import RUN_TABLES, preset_values, released_settings
+from .keys import EARLIER_PRESET, read_toml, settings_in, validated
 from .miners import architecture_of
 from .settings import PRESETS, Settings
 
@@ -47,6 +47,11 @@ class Choices:
     user: Tree = field(default_factory=dict)
     root: Path = field(default=Path(), compare=False)
     """The workspace, to which the path of a model to fine-tune may be relative."""
+    earlier_preset: Tree = field(default_factory=dict)
+    """By a preset's name, how it differed in the release that made the workspace.
+
+    These values are not the user's choices, so they do not carry over to another preset.
+    """
     is_outdated: bool = False
     """Whether they were read from an earlier release's file, so the workspace is not migrated."""
 
@@ -64,24 +69,43 @@ class Choices:
         try:
             if "preset" not in tree:
                 raise UsageError("The line `preset = ...` is missing: put it back.")
-            choices = cls(tree["preset"], without(tree, ["preset"]), root)
             if version < FORMAT_VERSION:
-                user, values = released_settings(tree, version, partial(architecture_of, root))
-                choices = cls(tree["preset"], user, root, is_outdated=True)
-                choices = reduce(cls._keeping_values, values.items(), choices)
+                choices = cls._released(tree, version, root)
+            else:
+                preset, earlier = tree.pop("preset"), tree.pop(EARLIER_PRESET, {})
+                choices = cls(preset, tree, root, earlier)
             _ = choices.settings
         except UsageError as error:
             raise UsageError(f"In {path}: {error}") from None
         return choices
 
+    @classmethod
+    def _released(cls, stored: Tree, version: int, root: Path) -> Self:
+        """Translate an earlier release's `tacet.toml` into choices that give the same values."""
+        preset, architecture = stored["preset"], partial(architecture_of, root)
+        user, values = released_settings(stored, version, architecture)
+        old_preset = preset_values(stored, version)
+        earlier = cls(preset)._keeping_values(SEPARATOR, old_preset).user
+        if run := earlier.pop("separator", None):
+            model = old_preset["separator"].get("model", "demucs")
+            earlier |= {"separator": {"model": model}, "recipes": {model: run}}
+        choices = cls(preset, user, root, {preset: earlier} if earlier else {}, is_outdated=True)
+        for table, old in values.items():
+            choices = choices._keeping_values(table, old)
+        return choices
+
     def write(self, workspace: Workspace) -> None:
         """Replace the workspace's `tacet.toml`. The caller holds the lock on the settings."""
         tree = {"format_version": FORMAT_VERSION, "preset": self.preset, **self.user}
+        if self.earlier_preset:
+            tree[EARLIER_PRESET] = self.earlier_preset
         write_text(workspace.settings_path, _HEADING + tomli_w.dumps(tree))
 
     def layers(self, table: KeyPath = SEPARATOR) -> dict[Layer, Tree]:
         """Return the three layers, lowest first, for the runs whose own choices are in `table`."""
-        preset, own = _preset(str(self.preset)), value_at(self.user, table) or {}
+        preset = _preset(str(self.preset))
+        preset = merged(preset, value_at(self.earlier_preset, [self.preset]) or {})
+        own = value_at(self.user, table) or {}
         if table == STUDENT_TABLE:
             own = merged(self.user.get("separator", {}), own)
         model = architecture_of(self.root, merged(preset["separator"], own))
@@ -119,9 +143,9 @@ class Choices:
             tree["with_teacher"] = merged(differences(student, tree["separator"]), own)
         return validated(Settings, tree)
 
-    def _keeping_values(self, wanted: tuple[KeyPath, Tree]) -> Self:
+    def _keeping_values(self, table: KeyPath, values: Tree) -> Self:
         """Add the fewest choices with which one table of runs keeps its released values."""
-        (table, values), choices = wanted, self
+        choices = self
         values = validated(Settings, values).model_dump(mode="json", exclude={"preset"})
         model = {key: values["separator"][key] for key in ("model", "init", "init_config")}
         for part in ({"separator": model}, values):  # the model first, as it decides the recipe

@@ -17,6 +17,9 @@ from datasets_catalog.base.user_text import read_user_text
 
 from .settings import Settings
 
+EARLIER_PRESET = "earlier_preset"
+"""The table of `tacet.toml` that the migration writes. It holds no setting that users type."""
+
 _Group = TypeVar("_Group", bound=BaseModel)
 
 
@@ -143,7 +146,7 @@ def _tidied(tree: Tree, above: KeyPath = ()) -> Tree:
             raise UsageError(f"The setting {key} is given twice, in different spellings.")
         field = fields().get(shared := shared_key((*above, key)))
         kind = field.annotation if field else None
-        if isinstance(value, dict) and not field:
+        if isinstance(value, dict) and not field and key != EARLIER_PRESET:
             if not value and not (shared == "separator" != key):
                 continue  # a heading with nothing under it, unless it declares a run
             value = _tidied(value, (*above, key))

@@ -8,7 +8,7 @@ from datasets_catalog.base.errors import TacetError
 from datasets_catalog.base.settings_group import Tree
 from datasets_catalog.base.workspace import Workspace
 from separator.loading.reference import ModelReference
-from separator.teaching.settings import BOTH, DETECTOR, SELF, SEPARATOR, MinerSettings
+from separator.teaching.settings import BOTH, DETECTOR, SELF, SEPARATOR
 
 from .settings import Settings
 
@@ -81,9 +81,19 @@ def baseline_mines(settings: Settings) -> bool:
     return MinerChoice(SEPARATOR) in miner_choices(settings)
 
 
-def miner_config(root: Path, miner: MinerSettings, name: str) -> str:
-    """Return a miner's YAML, if any. Among several miners, it goes with the checkpoint file."""
-    return miner.config if len(miner.models) == 1 or (root / name).is_file() else ""
+def chosen_models(root: Path, settings: Settings) -> dict[tuple[str, str], ModelReference]:
+    """Return the separators that the settings name to mine or teach, by their role and name.
+
+    Among several miners, the YAML goes with the checkpoint file.
+    """
+    miner, teacher = settings.miner, settings.teacher
+    found = {}
+    for name in miner.models:
+        config = miner.config if len(miner.models) == 1 or (root / name).is_file() else ""
+        found["miner", name] = model_reference(root, name, config, miner.trust_class)
+    if name := teacher.model:
+        found["teacher", name] = model_reference(root, name, teacher.config, teacher.trust_class)
+    return found
 
 
 def model_reference(

@@ -55,8 +55,6 @@ def configure(
     """
     folders = {"data.musdb": musdb, "data.stems": stems}
     values = {key: path for key, path in folders.items() if path} | dict(overrides or {})
-    unlabeled = [unlabeled] if isinstance(unlabeled, str | Path) else unlabeled
-    unset = [unset] if isinstance(unset, str) else unset
     request = Request(open_workspace(workspace), preset, config, values, unlabeled, unset, name)
     return store(request, checked(request)).settings
 

@@ -15,7 +15,7 @@ from separator.loading.reference import ModelReference
 from tacet_training.cards import count_cards
 
 from .choices import DROPPED, FORMAT_VERSION, SEPARATOR, Choices
-from .keys import known_path, nested, read_toml, settings_in, shared_key
+from .keys import EARLIER_PRESET, known_path, nested, read_toml, settings_in, shared_key
 from .miners import OWN_MODELS
 from .settings import BASELINE, CEILING, CONTROL, FLOOR, REMIX, STUDENT
 
@@ -60,13 +60,14 @@ class Request:
         """Return what the workspace is to store, given what it stores if it exists."""
         changes = self._changes()
         in_file = changes.pop("preset", None)
+        earlier = changes.pop(EARLIER_PRESET, stored.earlier_preset if stored else {})
         preset = self.preset or in_file or (stored and stored.preset)
         preset = str(preset or ("gpu" if count_cards() else "cpu")).lower()
-        folders = [self._stored_path(folder, Path.cwd()) for folder in self.unlabeled]
+        folders = [self._stored_path(folder, Path.cwd()) for folder in _listed(self.unlabeled)]
         if isinstance(listed := value_at(changes, _COLLECTIONS), list):
             folders, changes = listed + folders, without(changes, _COLLECTIONS)
         user = self._changed(stored.user if stored else {}, changes)
-        return _as_stored(Choices(preset, user, self.workspace.root), folders)
+        return _as_stored(Choices(preset, user, self.workspace.root, earlier), folders)
 
     def _changes(self) -> Tree:
         """Return the values of `config` and `overrides` as one tree."""
@@ -93,7 +94,7 @@ class Request:
                 user = merged(user, tree_of(table, user.get("separator", {})))
             if own := changes.pop("separator", None):
                 changes = merged(changes, tree_of(table, own))
-        for key in self.unset:
+        for key in _listed(self.unset):
             if "=" in key:
                 raise UsageError(f"--unset takes a key alone, such as {key.partition('=')[0]}.")
             if (path := known_path(key)) == ("preset",):
@@ -136,6 +137,11 @@ class Request:
         if printable(whole) != str(whole):
             raise UsageError(f"The path {printable(whole)} is not UTF-8: rename that folder.")
         return str(whole.relative_to(root) if whole.is_relative_to(root) else whole)
+
+
+def _listed(given: Any) -> Sequence[Any]:
+    """Return a sequence as it is, and a lone path or key as a list of one."""
+    return [given] if isinstance(given, str | Path) else given
 
 
 def _check_name(name: str, *taken: str) -> None:

@@ -60,6 +60,12 @@ def released_settings(
     return chosen, values
 
 
+def preset_values(stored: Tree, version: int) -> Tree:
+    """Return the values that the preset of an old `tacet.toml` gave by itself, in today's keys."""
+    bare = {"preset": stored["preset"], "preset_revision": stored.get("preset_revision", version)}
+    return released_settings(bare, 4, lambda run: run.get("model", "demucs"))[1][("separator",)]
+
+
 def _values_in_force(
     stored: Tree, version: int, architecture_of: Callable[[Tree], str]
 ) -> dict[KeyPath, Tree]:

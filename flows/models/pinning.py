@@ -12,9 +12,8 @@ from pathlib import Path
 from datasets_catalog.base.files import replacing
 from datasets_catalog.base.workspace import MODEL_FILE, Workspace
 from separator.loading.reference import ModelReference
-from separator.teaching.settings import ModelChoice
 
-from ..config.miners import miner_config
+from ..config.miners import chosen_models
 from ..config.project import Project
 
 log = logging.getLogger(__name__)
@@ -33,35 +32,31 @@ def copy_model(source: Path, target: Path) -> None:
         shutil.copyfile(source, partial)
 
 
-def _named(project: Project, role: str, name: str) -> tuple[ModelReference, Path | None]:
-    """Return a miner or teacher, and the folder of its copy if it is a run of the workspace."""
-    choice: ModelChoice = getattr(project.settings, role)
-    miner, root = project.settings.miner, project.workspace.root
-    config = miner_config(root, miner, name) if role == "miner" else choice.config
-    reference = project.model(name, config, choice.trust_class)
-    path, workspace = Path(reference.name), project.workspace
-    if workspace.separators not in path.parents:
-        return reference, None
-    return reference, pin_folder(workspace, role) / path.relative_to(workspace.separators).parts[0]
+def _own_run(workspace: Workspace, model: ModelReference) -> str | None:
+    """Return the name of the workspace's run that `model` is, or None if it is another model."""
+    path, runs = Path(model.name), workspace.separators
+    return path.relative_to(runs).parts[0] if runs in path.parents else None
 
 
-def pinned_model(project: Project, role: str, name: str = "") -> ModelReference:
-    """Return the "teacher", or the "miner" of this name: its copy if it has one."""
-    reference, pin = _named(project, role, name or getattr(project.settings, role).model)
-    return replace(reference, name=str(pin)) if pin and (pin / MODEL_FILE).exists() else reference
+def pinned_model(project: Project, role: str, name: str) -> ModelReference:
+    """Return the "teacher" or the "miner" of this name: its copy if it has one."""
+    workspace = project.workspace
+    model = chosen_models(workspace.root, project.settings)[role, name]
+    run, folder = _own_run(workspace, model), pin_folder(workspace, role)
+    is_pinned = run and (folder / run / MODEL_FILE).exists()
+    return replace(model, name=str(folder / str(run))) if is_pinned else model
 
 
 def pin_models(project: Project, renew: str = "") -> None:
     """Copy each run that mines or teaches, if it has no copy yet or its role is `renew`."""
-    settings = project.settings
-    named = [("miner", name) for name in settings.miner.models]
-    for role, name in [*named, ("teacher", settings.teacher.model)]:
-        _, pin = _named(project, role, name)
-        if pin is None or ((pin / MODEL_FILE).exists() and role != renew):
+    workspace = project.workspace
+    for (role, _), model in chosen_models(workspace.root, project.settings).items():
+        if not (run := _own_run(workspace, model)):
             continue
-        if (source := project.workspace.separators / pin.name / MODEL_FILE).exists():
-            copy_model(source, pin / MODEL_FILE)
+        source, pin = workspace.separators / run, pin_folder(workspace, role) / run
+        if (source / MODEL_FILE).exists() and (role == renew or not (pin / MODEL_FILE).exists()):
+            copy_model(source / MODEL_FILE, pin / MODEL_FILE)
             log.info(
                 "The %s is %s as it is now. `tacet %s --%s` with it again takes a later one.",
-                *(role, pin.name, _COMMANDS[role], role),
+                *(role, run, _COMMANDS[role], role),
             )

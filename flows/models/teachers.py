@@ -49,7 +49,7 @@ def teacher_model(project: Project) -> ModelReference:
     if not settings.teacher.model:
         raise MissingStageError("No teacher is given: add --teacher MODEL, such as htdemucs.")
     if settings.teacher.model != SELF:
-        return pinned_model(project, "teacher")
+        return pinned_model(project, "teacher", settings.teacher.model)
     if not (generation := succession(project).generation):
         return baseline_model(project)
     folder = pin_folder(project.workspace, SELF) / f"{STUDENT}-{generation}"

@@ -70,3 +70,27 @@ def test_a_workspace_that_stored_every_value_keeps_them(tmp_path, preset):
         stored = {"format_version": version} | presets[preset]
         (tmp_path / "tacet.toml").write_text(tomli_w.dumps(stored))
         assert configure(tmp_path) == in_todays_keys(RELEASED[f"{preset} {version} "]), version
+
+
+@pytest.mark.parametrize("archive", [VERSION_3, VERSION_4], ids=str)
+def test_an_earlier_presets_miners_do_not_carry_over_to_another_preset(tmp_path, archive):
+    if archive is VERSION_4:
+        stored = {"format_version": 4, "preset": "cpu", "preset_revision": 4}
+    else:
+        stored = {"format_version": 3} | archive.expected["presets"]["cpu"]
+    (tmp_path / "tacet.toml").write_text(tomli_w.dumps(stored))
+    before = configure(tmp_path)
+    assert before.miner.kind != preset_settings("cpu").miner.kind and not before.detector.encoder
+    after, paper = configure(tmp_path, preset="paper"), preset_settings("paper")
+    assert (after.miner, after.calibration) == (paper.miner, paper.calibration)
+    assert configure(tmp_path, preset="gpu").detector.encoder
+    assert configure(tmp_path, preset="cpu") == before
+
+
+def test_an_earlier_recipe_holds_for_its_model_alone_and_in_a_copy_of_the_settings(tmp_path):
+    stored = {"format_version": 4, "preset": "gpu", "preset_revision": 4}
+    (tmp_path / "tacet.toml").write_text(tomli_w.dumps(stored))
+    settings = configure(tmp_path, name="a", overrides={"separator.model": "demucs"})
+    assert settings.separator.normalize is False
+    assert settings.named["a"] == preset_settings("gpu", "demucs").separator
+    assert configure(tmp_path / "copy", config=tmp_path / "tacet.toml") == settings
