@@ -19,8 +19,8 @@ from silence_detector.networks.masking import MaskingNetwork
 from silence_detector.networks.paper import PaperNetwork
 from silence_detector.networks.pretrained import PretrainedNetwork, joint_logits
 from silence_detector.settings import NetworkSettings
-from tacet_training.devices import autocast
 from tacet_training.model_files import load_weights, save_weights
+from tacet_training.settings import Precision
 
 _KIND = "detector"
 _CHUNK_S: Seconds = 48.0
@@ -50,12 +50,12 @@ class Detector(nn.Module):
         """A second network that `probabilities` consults. It is trained apart from the first."""
 
     @classmethod
-    def load(cls, path: Path | str) -> "Detector":
-        """Open `model.safetensors`, or the folder that holds it."""
+    def load(cls, path: Path | str, precision: Precision = "auto") -> "Detector":
+        """Open `model.safetensors`, or its folder. `precision` is that of a pretrained encoder."""
         weights, description = load_weights(Path(path), _KIND)
         detector = cls(NetworkSettings(**description["settings"]), description["sources"])
         if (bias := weights.get("pretrained.encoder.conv1.bias")) is not None:
-            detector.add_head(WhisperEncoder(len(bias)))
+            detector.add_head(WhisperEncoder(len(bias), precision))
         detector.load_state_dict(weights)
         return detector.eval()
 
@@ -129,9 +129,8 @@ def _block_logits(
     for first in range(0, shape[1], size):
         count = min(size, shape[1] - first)
         blocks = _hops(track, first, count + -count % block).reshape(-1, BLOCK_SAMPLES)
-        with autocast(device):
-            outputs = network(torch.from_numpy(blocks).to(device))
-        logits[:, first : first + count] = np.hstack(outputs.float().cpu().numpy())[:, :count]
+        outputs = network(torch.from_numpy(blocks).to(device)).cpu().numpy()
+        logits[:, first : first + count] = np.hstack(outputs)[:, :count]
         on_batch()
     return logits
 

@@ -11,6 +11,7 @@ from datasets_catalog.base.files import digest_file
 from datasets_catalog.base.units import Audio
 from datasets_catalog.unlabeled.track import DecodedTrack
 from datasets_catalog.workers.pool import Heartbeat
+from tacet_training.settings import Precision
 
 if TYPE_CHECKING:
     from silence_detector.detector import Detector
@@ -26,6 +27,7 @@ class DetectorMiner:
     """A detector's file, as a miner that can be sent to a worker and loaded there."""
 
     model: Path
+    precision: Precision = "auto"
     kind = "detector"
 
     @property
@@ -42,7 +44,8 @@ class DetectorMiner:
         from silence_detector.detector import Detector
         from tacet_training.devices import choose_device
 
-        return LoadedDetector(Detector.load(self.model).fused().to(choose_device(device)))
+        detector = Detector.load(self.model, self.precision)
+        return LoadedDetector(detector.fused().to(choose_device(device)))
 
 
 @dataclass(frozen=True)

@@ -181,7 +181,7 @@ def encoded_examples(
 
 
 def train_head(head: nn.Module, features: Tensor, labels: Tensor) -> None:
-    """Fit the pretrained network's head to encoded examples, which takes seconds on a CPU."""
+    """Fit the pretrained network's head to encoded examples, which is quick even on a CPU."""
     n_steps = math.ceil(_HEAD_EPOCHS * len(features) / _HEAD_BATCH)
     optimizer = torch.optim.AdamW(head.parameters(), _HEAD_RATE, weight_decay=_HEAD_WEIGHT_DECAY)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, n_steps)
@@ -204,7 +204,9 @@ def train_detector(
     """Train a detector into `folder`/model.safetensors, and give the figures of its training."""
     if settings.network == "masking":
         raise UsageError("The masking network cannot be trained: set detector.network=compact.")
-    encoder = WhisperEncoder.pretrained(settings.encoder) if settings.encoder else None
+    encoder = None
+    if settings.encoder:  # first, so that a failed download costs no training
+        encoder = WhisperEncoder.pretrained(settings.encoder, compute.precision)
     torch.manual_seed(settings.seed)
     detector = Detector(settings, train[0].source_names)
     objective = DetectorObjective(train, valid, settings)

@@ -7,6 +7,7 @@ from pydantic import Field, field_validator
 
 from datasets_catalog.base.settings_group import SettingsGroup
 
+Precision = Literal["auto", "float32", "bfloat16"]
 _CardCount = Annotated[int, Field(ge=1, le=64)]
 _Cards = Annotated[tuple[Annotated[int, Field(ge=0, lt=64)], ...], Field(min_length=1)]
 
@@ -65,7 +66,7 @@ class ComputeSettings(SettingsGroup):
     """`auto`, `cpu`, `cuda` or `cuda:N`; `auto` takes a GPU if there is one."""
     devices: Literal["auto"] | _CardCount | _Cards = "auto"
     """How many GPUs, or which, as `0,2`. `auto` trains on one, and extracts and labels on all."""
-    precision: Literal["auto", "float32", "bfloat16"] = "auto"
+    precision: Precision = "auto"
     """Of forward passes. `auto` is float32 on a CPU, and 16 bits on a GPU."""
     compile: bool = False
     """Train through `torch.compile`."""

@@ -55,7 +55,7 @@ def chosen_miner(project: Project, choice: MinerChoice) -> Miner:
             "`tacet calibrate` first, name another workspace's with --detector, or mine with a "
             "separator through --miner MODEL."
         )
-    return DetectorMiner(project.detector_folder / MODEL_FILE)
+    return DetectorMiner(project.detector_folder / MODEL_FILE, precision)
 
 
 def baseline_model(project: Project) -> ModelReference:

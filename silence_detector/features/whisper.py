@@ -16,6 +16,8 @@ from datasets_catalog.audio.volume import HOP_SAMPLES
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.units import ANALYSIS_RATE
 from silence_detector.settings import WHISPER_TINY
+from tacet_training.devices import autocast
+from tacet_training.settings import Precision
 
 log = logging.getLogger(__name__)
 
@@ -59,9 +61,9 @@ class WhisperEncoder(nn.Module):
 
     bank: Tensor
 
-    def __init__(self, width: int = 384) -> None:
+    def __init__(self, width: int = 384, precision: Precision = "auto") -> None:
         super().__init__()
-        self.n_features = _N_LAYERS * width
+        self.n_features, self.precision = _N_LAYERS * width, precision
         self.register_buffer("bank", torch.zeros(_BANDS, _FFT_SAMPLES // 2 + 1))
         self.conv1 = nn.Conv1d(_BANDS, width, 3, padding=1)
         self.conv2 = nn.Conv1d(width, width, 3, stride=2, padding=1)
@@ -69,14 +71,14 @@ class WhisperEncoder(nn.Module):
         self.layers = nn.ModuleList(_Layer(width) for _ in range(_N_LAYERS))
 
     @classmethod
-    def pretrained(cls, name: str) -> "WhisperEncoder":
+    def pretrained(cls, name: str, precision: Precision = "auto") -> "WhisperEncoder":
         """Load `whisper-tiny` from Hugging Face, or a Whisper model from the folder `name`."""
         from librosa.filters import mel
 
         path = _download() if name == WHISPER_TINY else Path(name) / _WEIGHTS_FILE
         try:
             with safe_open(path, "pt") as file:
-                encoder = cls(len(file.get_tensor("model.encoder.conv1.bias")))
+                encoder = cls(len(file.get_tensor("model.encoder.conv1.bias")), precision)
                 for key, weight in encoder.named_parameters():
                     # Of the positions' table, only the first rows are needed.
                     weight.data.copy_(file.get_tensor(f"model.encoder.{key}")[: len(weight)])
@@ -94,25 +96,24 @@ class WhisperEncoder(nn.Module):
 
         The features are the normalised outputs of every layer, side by side.
         """
-        x = F.gelu(self.conv2(F.gelu(self.conv1(self._log_mel(blocks)))))
-        x, frames = x.mT.contiguous() + self.embed_positions.weight, []
-        for layer in self.layers:
-            x = layer(x)
-            normed = F.layer_norm(x, x.shape[-1:])
-            frames.append(normed.unflatten(1, (BLOCK_SAMPLES // FRAME_SAMPLES, -1)).mean(dim=2))
-        return torch.cat(frames, dim=-1).mT
+        bands, frames = self._log_mel(blocks), []
+        with autocast(blocks.device, self.precision):
+            x = F.gelu(self.conv2(F.gelu(self.conv1(bands))))
+            x = x.mT.contiguous() + self.embed_positions.weight
+            for layer in self.layers:
+                x = layer(x)
+                normed = F.layer_norm(x, x.shape[-1:])
+                frames.append(normed.unflatten(1, (BLOCK_SAMPLES // FRAME_SAMPLES, -1)).mean(dim=2))
+        return torch.cat(frames, dim=-1).mT.float()
 
     def _log_mel(self, blocks: Tensor) -> Tensor:
         """Compute Whisper's input, with each block at one level, so that gain changes nothing."""
-        with torch.autocast(blocks.device.type, enabled=False):
-            blocks = blocks * _LEVEL / (blocks.square().mean(dim=-1, keepdim=True).sqrt() + 1e-8)
-            window = torch.hann_window(_FFT_SAMPLES, device=blocks.device)
-            bins = torch.stft(
-                blocks, _FFT_SAMPLES, _STEP_SAMPLES, window=window, return_complex=True
-            )
-            power = (bins.real.square() + bins.imag.square())[..., :-1]
-            bands = (self.bank @ power).clamp(min=1e-10).log10()
-            return (torch.maximum(bands, bands.amax(dim=(1, 2), keepdim=True) - 8) + 4) / 4
+        blocks = blocks * _LEVEL / (blocks.square().mean(dim=-1, keepdim=True).sqrt() + 1e-8)
+        window = torch.hann_window(_FFT_SAMPLES, device=blocks.device)
+        bins = torch.stft(blocks, _FFT_SAMPLES, _STEP_SAMPLES, window=window, return_complex=True)
+        power = (bins.real.square() + bins.imag.square())[..., :-1]
+        bands = (self.bank @ power).clamp(min=1e-10).log10()
+        return (torch.maximum(bands, bands.amax(dim=(1, 2), keepdim=True) - 8) + 4) / 4
 
 
 def _download() -> Path:

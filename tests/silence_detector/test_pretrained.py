@@ -52,6 +52,12 @@ def test_the_features_are_those_of_whispers_own_library(whisper):
     np.testing.assert_allclose(features[5::128, ::7], expected, atol=2e-4)
 
 
+def test_bfloat16_changes_the_features_a_little(whisper):
+    block = torch.from_numpy(NOISE[None, :BLOCK_SAMPLES])
+    exact, fast = (WhisperEncoder.pretrained(str(whisper), p)(block) for p in ("auto", "bfloat16"))
+    assert fast.dtype == torch.float32 and 0 < (fast - exact).abs().max() < 0.05
+
+
 def test_the_download_is_pinned_and_its_failure_names_the_way_out(whisper, monkeypatch):
     hub = {(REPOSITORY, "model.safetensors", REVISION): whisper / "model.safetensors"}
     monkeypatch.setattr(
