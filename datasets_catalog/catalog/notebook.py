@@ -41,9 +41,8 @@ def track_figure(
         if source in thresholds:
             threshold = float(np.clip(thresholds[source], *_LIMITS))
             axes.axhline(threshold, color="C0", linestyle="--", linewidth=1, label="threshold")
-        for start_s, length_s in runs.loc[
-            runs["source"] == source, ["start_s", "duration_s"]
-        ].values:
+        own = runs[runs["source"] == source]
+        for start_s, length_s in own[["start_s", "duration_s"]].values:
             axes.axvspan(start_s, start_s + length_s, color="C2", alpha=0.25, lw=0, label="run")
         for span in verdicts.loc[verdicts["source"] == source, ["start_s", "end_s"]].values:
             span_s = span.clip(0, time_s[-1])

@@ -19,8 +19,7 @@ from datasets_catalog.base.workspace import Workspace
 from datasets_catalog.catalog.mined_audio import read_mined
 from datasets_catalog.catalog.pseudo_stems import sources_of
 from datasets_catalog.catalog.queries import MADE_BY, Columns, Tables
-from datasets_catalog.catalog.shards import ShardIndex
-from datasets_catalog.catalog.snapshot_record import is_snapshot, read_snapshot_record
+from datasets_catalog.catalog.snapshot_record import ShardIndex, is_snapshot, read_snapshot_record
 from datasets_catalog.catalog.stored_stems import StoredStems
 from datasets_catalog.catalog.tables import NEEDED_COLUMNS, part_paths
 from datasets_catalog.catalog.verdicts import (
@@ -157,11 +156,11 @@ class Catalog:
 
     def player(self, row: Row | str | pd.DataFrame | Sequence[Row | str]) -> "Player | Players":
         """Make a notebook's player of a run or an excerpt, or one each for up to 50 rows or ids."""
-        from datasets_catalog.catalog.notebook import Players  # matplotlib
-
         is_ids = isinstance(row, pd.Series) and row.name in ("excerpt_id", "run_id")
         if isinstance(row, str | Mapping | pd.Series) and not is_ids:
             return Player(self.audio(row))
+        from datasets_catalog.catalog.notebook import Players  # matplotlib
+
         if len(row) > _MOST_PLAYERS:
             raise UsageError(f"{len(row)} players are too many: choose up to {_MOST_PLAYERS} rows.")
         given: Any = row.to_dict("records") if isinstance(row, pd.DataFrame) else row

@@ -23,10 +23,10 @@ from datasets_catalog.base.files import check_new, filling, size_text, write_rec
 from datasets_catalog.base.progress import track
 from datasets_catalog.catalog.pseudo_stems import MIXTURE, segments_schema, sources_of
 from datasets_catalog.catalog.reader import Catalog
-from datasets_catalog.catalog.shards import MEMBERS
 from datasets_catalog.catalog.snapshot_record import (
     CARD_FILE,
     FORMAT_VERSION,
+    MEMBERS,
     RECORD_FILE,
     Provenance,
     SnapshotRecord,

@@ -121,11 +121,8 @@ def why_tables_are_stale(plan: Plan, listing: Listing, result: Mapping[str, Any]
         stored, runs = stored_paths(workspace.root), part_paths(workspace.catalog / "runs")
         lost = (name for path in runs for name in distinct(path, "audio_path") - stored)
     else:
-        if (
-            plan.labelling
-            and result["statuses"].get(NO_ROOM)
-            and not plan.labelling.settings.max_disk_gb
-        ):
+        has_limit = plan.labelling and plan.labelling.settings.max_disk_gb
+        if result["statuses"].get(NO_ROOM) and not has_limit:
             return "some files had no room on the disk"
         names = distinct(part_path(workspace.catalog / "segments"), "stems_path")
         lost = (name for name in names if not whole_record(workspace.root / name))

@@ -76,9 +76,8 @@ def _unused_curves(
     in_use = {curve_store(workspace, key).folder for key in miner_ids or ()}
     for folder in workspace.analysis.glob("curves/*/"):
         is_used = miner_ids is None or folder in in_use
-        yield from (
-            each for each in Store(folder).entries() if not (is_used and each[0] in present)
-        )
+        entries = Store(folder).entries()
+        yield from ((key, path) for key, path in entries if not (is_used and key in present))
 
 
 def _unused_stems(

@@ -14,6 +14,7 @@ from datasets_catalog.ingest.plan import Labelling, make_plan
 from datasets_catalog.ingest.settings import ExtractionSettings, LabellingSettings
 from datasets_catalog.ingest.thresholds import SourceCalibration, Thresholds
 from datasets_catalog.workers.devices import Placement
+from datasets_catalog.workers.pool import workers
 
 NO_MEMORY = "CUDA out of memory. Tried to allocate 2.00 GiB."
 ILLEGAL_ACCESS = "CUDA error: an illegal memory access was encountered"
@@ -142,6 +143,18 @@ class Pipelined(SmallGpu):
         ):
             assert time.monotonic() < deadline
             time.sleep(0.02)
+
+
+class NoWorkers:
+    """A runner that works in this process, to spare a test that kills it the start of a worker."""
+
+    def call(self, load, work, stall_s):
+        load(lambda: None)
+        return work(lambda: None)
+
+    def map(self, task, plan, items):
+        workers.set(self)
+        yield from task(plan, items)
 
 
 def three_cards():

@@ -11,6 +11,7 @@ import time
 import zipfile
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from unittest import mock
 
@@ -40,12 +41,17 @@ needs_ffmpeg = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="ffmpeg is 
 
 def song(seed, seconds=14, rate=44_100, level=0.3):
     """(samples, 2): random chords, with silence from 6.5 s to 8 s, which ends any run."""
-    rng = np.random.default_rng(seed)
-    t = np.arange(rate // 4)[:, None, None] / rate
-    pitches = rng.uniform(100, 1800, (int(4 * seconds), 2, 3))
-    audio = np.concatenate([np.sin(2 * np.pi * t * hz).mean(-1) for hz in pitches]) * level
+    return _chords(seed, seconds, rate) * np.float32(level)
+
+
+@lru_cache(maxsize=16)
+def _chords(seed, seconds, rate):
+    pitches = np.random.default_rng(seed).uniform(100, 1800, (int(4 * seconds), 2, 3))
+    phases = (2 * np.pi * np.arange(rate // 4) / rate).astype(np.float32)
+    chords = np.sin(pitches.astype(np.float32)[..., None] * phases).mean(axis=2)
+    audio = np.ascontiguousarray(np.hstack(chords).T)
     audio[int(6.5 * rate) : 8 * rate] = 0
-    return audio.astype(np.float32)
+    return audio
 
 
 def write_song(path, seed, seconds=14, rate=44_100, level=0.3, **options):

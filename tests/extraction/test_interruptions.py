@@ -34,11 +34,12 @@ from pathlib import Path
 from datasets_catalog.ingest.job import run_job
 from datasets_catalog.unlabeled.scan import open_collection, scan
 from datasets_catalog.workers.pool import LocalRunner
-from tests.extraction.gpu import SmallGpu, mining_plan
+from tests.extraction.gpu import NoWorkers, SmallGpu, mining_plan
 
-root, music = map(Path, sys.argv[1:])
+root, music = map(Path, sys.argv[1:3])
 files = scan({"music": open_collection(str(music), root)})
 with LocalRunner(1) as runner:
+    runner = NoWorkers() if "alone" in sys.argv else runner
     run_job(mining_plan(root, SmallGpu(root / "calls")), files, runner)
 """
 READ = """
@@ -75,7 +76,7 @@ def test_kill_9_at_every_kind_of_write(workspace, album, whole, tmp_path):
         *(f"catalog/{t}" for t in tables),
     ]
     for number, place in enumerate(places):
-        result = python("-c", RUN, workspace, album, FAULT=f"kill:{place}")
+        result = python("-c", RUN, workspace, album, "alone", FAULT=f"kill:{place}")
         assert result.returncode == -signal.SIGKILL, (place, result.stderr)
         wreck = shutil.copytree(workspace, tmp_path / str(number))
         changes = mine_with(wreck, album)

@@ -48,13 +48,12 @@ LABEL = """
 import sys
 from pathlib import Path
 from datasets_catalog.ingest.job import run_job
-from datasets_catalog.workers.pool import LocalRunner
-from tests.extraction.gpu import SmallGpu, labelling_plan
+from tests.extraction.gpu import NoWorkers, SmallGpu, labelling_plan
 from datasets_catalog.unlabeled.scan import open_collection, scan
 
 root, music = map(Path, sys.argv[1:])
 files = scan({"music": open_collection(str(music), root)})
-run_job(labelling_plan(root, SmallGpu(root / "calls")), files, LocalRunner(1))
+run_job(labelling_plan(root, SmallGpu(root / "calls")), files, NoWorkers())
 """
 
 
@@ -98,6 +97,18 @@ def test_a_label_that_is_killed_at_any_moment_is_completed_by_the_next(tmp_path)
         pd.testing.assert_frame_equal(Catalog(root).segments(), Catalog(whole).segments())
         assert stems_of(root) == stems_of(whole) and not list(root.rglob("*.partial"))
         shutil.rmtree(root)
+
+
+def test_what_a_stopped_job_has_finished_is_neither_pruned_nor_done_again(workspace, album):
+    class Stopping:
+        def map(self, task, plan, items):
+            task(plan, items[:2])
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        mine_with(workspace, album, Stopping())
+    assert prune(workspace, missing=True)["curves"]["items"] == 0
+    assert mine_with(workspace, album).analysed == 1
 
 
 def test_what_has_left_stays_on_disk_and_serves_again(workspace, music, detector):

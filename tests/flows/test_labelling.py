@@ -113,7 +113,7 @@ def test_only_what_is_new_is_labelled_and_one_bad_file_stops_nothing(labelled, m
     (mp3s / "moved.mp3").unlink()
     tacet_demucs.label_flow(labelled)
     assert len(list(labelled.glob("pseudo-stems/**/*.ogg"))) == 3
-    tacet("prune", labelled)
+    tacet("prune", labelled, "--missing")
     assert len(list(labelled.glob("pseudo-stems/**/*.ogg"))) == 2
 
 

@@ -59,18 +59,10 @@ def _kill_at_rename(event, args):
         os.killpg(0, signal.SIGKILL)  # the test gives the run a session of its own
 
 
-def _fill_disk():
-    real_open = Path.open
-
-    def faulty_open(path, mode="r", *args, **kwargs):
-        if "w" in mode and _PLACE in str(path):
-            real_open(path, "w").close()
-            path = Path("/dev/full")
-        return real_open(path, mode, *args, **kwargs)
-
-    Path.open = faulty_open
-    if _PLACE == "spool":
-        tempfile.TemporaryFile = lambda **_: real_open(Path("/dev/full"), "wb+")
+def _fill_disk(event, args):
+    is_new = event == "open" and args[2] & os.O_CREAT and str(args[0]).endswith(".partial")
+    if is_new and _PLACE in str(args[0]):
+        Path(args[0]).symlink_to("/dev/full")
 
 
 if "--multiprocessing-fork" in sys.orig_argv:
@@ -78,4 +70,6 @@ if "--multiprocessing-fork" in sys.orig_argv:
 if _KIND == "kill":
     sys.addaudithook(_kill_at_rename)
 if _KIND == "full":
-    _fill_disk()
+    sys.addaudithook(_fill_disk)
+if _PLACE == "spool":
+    tempfile.TemporaryFile = lambda **_: Path("/dev/full").open("wb+")  # noqa: SIM115
