@@ -67,7 +67,7 @@ def history(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """List every trained model by round, with its data and its scores."""
+    """List every trained model by round, with its data, its scores and its settings."""
     from ..config.project import Project
     from ..experiments.rounds import history as rounds_of
     from ..experiments.rounds import keep_rounds, prune_rounds

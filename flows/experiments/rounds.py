@@ -21,10 +21,11 @@ from separator.metrics.comparison import Comparison
 from separator.metrics.summary import summarize
 
 from ..config.project import Project
+from ..config.settings import BASELINE
 from ..models.pinning import copy_model
 from ..models.provenance import sounds_path
 from .comparison import TrainedRun, TrainedRuns
-from .runs import Run
+from .runs import RUN_FILE, Run
 
 FORMAT_VERSION = 1
 _RECORD_FILE = "round.json"
@@ -144,7 +145,7 @@ def history(workspace: Workspace) -> list[dict[str, Any]]:
     """Describe each round: its collections, those that it `added`, and each run's figures."""
     entries, rounds, known = read_rounds(workspace), [], set[str]()
     for number in sorted({entry.round for entry in entries}):
-        runs = {e.run: _figures(workspace, e) for e in entries if e.round == number}
+        runs = {e.run: _figures(workspace, e, entries) for e in entries if e.round == number}
         collections = {name for run in runs.values() for name in run["collections"]}
         made = {k: next((r[k] for r in runs.values() if r[k]), None) for k in ("miner", "teacher")}
         data = {"collections": sorted(collections), "added": sorted(collections - known)}
@@ -153,18 +154,42 @@ def history(workspace: Workspace) -> list[dict[str, Any]]:
     return rounds
 
 
-def _figures(workspace: Workspace, entry: Entry) -> dict[str, Any]:
+def _figures(workspace: Workspace, entry: Entry, entries: list[Entry]) -> dict[str, Any]:
     """Describe one run of one round, as `tacet history --json` prints it."""
     folder, own = workspace.root / entry.folder, _as_tables(entry.scores)
     means = list(filter(math.isfinite, (summarize(table)["all_mean"] for table in own.values())))
-    gain = Comparison.of(entry.run, entry.control, own, _as_tables(entry.control_scores), {})
+    differences, control = _differences(workspace, entry, entries), _as_tables(entry.control_scores)
+    gain = Comparison.of(entry.run, entry.control, own, control, differences.get(entry.control, {}))
     return {
         **{key: getattr(entry, key) for key in ("finished", "collections", "miner", "teacher")},
         "validation_db": entry.validation_db,
         "test_db": statistics.fmean(means) if means else None,
         "seeds": len(own),
         "gain": gain.to_json() if entry.control else None,
+        "differences": differences,
         "model": str(folder) if (folder / MODEL_FILE).exists() else None,
+    }
+
+
+def _differences(workspace: Workspace, entry: Entry, entries: list[Entry]) -> dict[Any, Any]:
+    """Give the settings in which a run differs from its control, and from its previous model."""
+
+    def run_of(each: Entry) -> Run | None:
+        """Read an entry's run, unless neither its model nor its `run.json` is left."""
+        folder = workspace.root / each.folder
+        is_known = any((folder / name).exists() for name in (RUN_FILE, MODEL_FILE))
+        return Run.load(folder) if is_known else None
+
+    control, others = entry.control or BASELINE, {}
+    if controls := [e for e in entries if e.run == control != entry.run]:
+        # The model of that time, or the first one if it was trained later.
+        others[control] = next((e for e in controls[::-1] if e.round <= entry.round), controls[0])
+    if earlier := [e for e in entries if e.run == entry.run and e.round < entry.round]:
+        others[earlier[-1].folder.as_posix()] = earlier[-1]
+    return {
+        name: {key: list(values) for key, values in own.differences(run).items()}
+        for name, other in others.items()
+        if (own := run_of(entry)) and (run := run_of(other))
     }
 
 

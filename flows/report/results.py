@@ -196,6 +196,11 @@ def history_table(rounds: list[dict[str, Any]]) -> Table:
                 gain = "{gain_db:+.2f} over {control}: {verdict}".format(**run["gain"])
             model = f"rounds/{number}/{name}" if run["model"] else "pruned"
             rows.append([str(number), name, *made, *scores, gain, model])
+            notes += [
+                f"In round {number}, {name} differs from {other} in {differences_text(found)}."
+                for other, found in run["differences"].items()
+                if found
+            ]
     lead = (
         "The figures are SDR in dB. Test is a median over songs, while Gain is a mean, so the two "
         "may disagree."

@@ -75,6 +75,7 @@ def test_any_two_runs_are_compared_song_by_song(workspace, tacet):
     )
     printed = tacet("compare", workspace, "short", "remix")
     assert "separator.steps" in printed and all(song in printed for song in gains.index)
+    assert "short differs from baseline in" in tacet("history", workspace)
     record = json.loads((workspace / "separators/short/run.json").read_text())
     assert (record["data"], record["control"]) == ("excerpts", "control~short")
     assert record["settings"]["steps"] == 3
