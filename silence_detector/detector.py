@@ -81,7 +81,7 @@ class Detector(nn.Module):
         )
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """(batch, samples) at 16 kHz to logits of silence, (batch, sources, samples / 1024)."""
+        """Map (batch, samples) at 16 kHz to (batch, sources, samples / 1024) silence logits."""
         return self.network(mixture)
 
     @torch.no_grad()

@@ -32,15 +32,18 @@ class DetectorMiner:
 
     @property
     def identity(self) -> str:
+        """A digest of the detector's file, which the catalog stores as `detector_id`."""
         return detector_id(self.model)
 
     @property
     def sources(self) -> tuple[str, ...]:
+        """The sources that the detector knows, read from its file without the weights."""
         from tacet_training.model_files import read_description
 
         return tuple(read_description(self.model, "detector")["sources"])
 
     def load(self, device: str) -> "LoadedDetector":
+        """Load the detector onto `device`, with its batch norms folded in for speed."""
         from silence_detector.detector import Detector
         from tacet_training.devices import choose_device
 
@@ -55,6 +58,7 @@ class LoadedDetector:
     detector: "Detector"
 
     def curves(self, tracks: Sequence[DecodedTrack], heartbeat: Heartbeat) -> list[Series]:
+        """Give each track's (sources, hops) probabilities that a source is silent."""
         return self.detector.probabilities([_Signal(t.mono) for t in tracks], on_chunk=heartbeat)
 
 

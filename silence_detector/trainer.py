@@ -146,6 +146,7 @@ class DetectorObjective(Objective):
         return np.stack([song.analysis_source(i, start, self._n_samples) for i in indices])
 
     def loss(self, model: nn.Module, update: Update) -> Tensor:
+        """Run the detector on the batch's mixtures, and give its binary cross-entropy."""
         return detection_loss(model(update.batch["mixtures"]), update.batch["labels"])
 
     def validate(self, model: nn.Module, song: int) -> Validation:

@@ -23,6 +23,7 @@ __all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    """Give a public name from the package that defines it, importing it on first use."""
     if name == "tasks":
         return importlib.import_module(f"{__name__}.tasks")
     if name not in _HOMES:

@@ -31,6 +31,7 @@ class Curves:
     """
 
     def __init__(self, folder: Path, state: Mapping[str, Any], step: int, writes: bool) -> None:
+        """Resume the curves from a checkpoint's `state`, and open TensorBoard if it `writes`."""
         from torch.utils.tensorboard import SummaryWriter  # reading curves needs no torch
 
         self._folder, self._saved_at = folder, time.monotonic()

@@ -34,6 +34,7 @@ class ExcerptDataset(Dataset[Excerpt]):
     """
 
     def __init__(self, catalog: Catalog, rows: pd.DataFrame | None = None) -> None:
+        """Keep the rows that are neither rejected nor from a test or validation song."""
         if rows is None:
             rows = catalog.excerpts(columns=[*_COLUMNS, "path"])
         if absent := [name for name in _COLUMNS if name not in rows]:
@@ -45,6 +46,7 @@ class ExcerptDataset(Dataset[Excerpt]):
         return len(self._rows)
 
     def __getitem__(self, index: int) -> Excerpt:
+        """Read an excerpt's (channels, samples), with its silent source and its id."""
         row = self._rows.iloc[int(index)]
         audio = torch.from_numpy(self._catalog.audio(row))
         return {"audio": audio, "source": row["source"], "excerpt_id": row["excerpt_id"]}

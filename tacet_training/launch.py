@@ -122,7 +122,7 @@ def _rank(
     log_level: int,
     shows_log: bool,
 ) -> None:
-    """Be one training process: join the group, call `work`, and send its result or error back."""
+    """Run one training process: join the group, call `work`, and send back its result or error."""
     os.environ.update(dict.fromkeys(("RANK", "LOCAL_RANK"), str(index)))
     os.environ.update(dict.fromkeys(("WORLD_SIZE", "LOCAL_WORLD_SIZE"), str(compute.n_ranks)))
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if os.uname().sysname == "Linux" else "lo0")

@@ -84,6 +84,7 @@ class _Loop:
     def __init__(
         self, learner: Learner, objective: Objective, settings: LoopSettings, folder: Path, key: str
     ) -> None:
+        """Count the run's steps, and restore the newest checkpoint that was saved under `key`."""
         self.learner, self.objective, self.settings = learner, objective, settings
         self.label = f"Training {folder.name}"
         self.ranks = Ranks.current()

@@ -45,7 +45,7 @@ def learning_rate(settings: LoopSettings, n_crops: int, step: int) -> float:
 
 
 def _optimizers(model: nn.Module, settings: LoopSettings) -> dict[str, torch.optim.Optimizer]:
-    """Share the parameters between Adam and Muon. The keys end their names in a checkpoint."""
+    """Build Adam, and Muon for the weights that suit it, keyed by their checkpoint suffix."""
     hidden: list[nn.Parameter] = []
     rest: list[nn.Parameter] = []
     for parameter in model.parameters():
@@ -84,6 +84,7 @@ class Learner:
         settings: LoopSettings,
         compute: ComputeSettings,
     ) -> None:
+        """Move the model to its device, make its optimisers, and size the micro-batches."""
         self.device = training_device(compute)
         if self.device.type == "cuda":
             torch.cuda.set_device(self.device)

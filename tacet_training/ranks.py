@@ -30,6 +30,7 @@ class Ranks:
 
     @property
     def is_first(self) -> bool:
+        """Whether this process is rank 0."""
         return self.index == 0
 
     def share(self, total: int) -> range:

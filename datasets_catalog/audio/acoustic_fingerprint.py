@@ -44,7 +44,7 @@ _SPAN_HOPS = _WINDOW * _DECIMATION // _FRAME_STEP + _LAG_FRAMES + 1
 
 @cache
 def _decimator() -> NDArray[np.float32]:
-    """Build a low-pass filter as a matrix, from a hop and what follows it to a decimated hop."""
+    """Build the matrix that low-pass filters and downsamples one hop of audio."""
     taps = np.sinc((np.arange(_TAPS) - _TAPS // 2) / _DECIMATION) * np.hamming(_TAPS)
     matrix = np.zeros((_FRAME_STEP + _TAPS, _FRAME_STEP // _DECIMATION), np.float32)
     for index, column in enumerate(matrix.T):
@@ -61,7 +61,7 @@ def _bands() -> NDArray[np.float32]:
 
 
 def _describe(audio: Audio, stride: int) -> AcousticFingerprint:
-    """Compute one frame in every `stride` of the fingerprint of one chunk of audio."""
+    """Compute the acoustic fingerprint of a chunk of audio, at every `stride`-th frame."""
     hops = sliding_window_view(audio, _FRAME_STEP + _TAPS)[::_FRAME_STEP]
     decimated = (hops.copy() @ _decimator()).ravel()
     windows = sliding_window_view(decimated, _WINDOW)[:: stride * _FRAME_STEP // _DECIMATION]
@@ -76,7 +76,7 @@ def _describe(audio: Audio, stride: int) -> AcousticFingerprint:
 
 
 def track_fingerprint(blocks: Iterable[Audio], stride: int = STRIDE) -> AcousticFingerprint:
-    """Compute one frame in `stride` from consecutive blocks of (samples,) at 16 kHz.
+    """Fingerprint consecutive blocks of (samples,) at 16 kHz, at every `stride`-th frame.
 
     The default is what a search needs. The frames do not depend on the sizes of the blocks.
     """

@@ -63,4 +63,5 @@ class Player:
     audio: Audio = field(repr=False)
 
     def _repr_html_(self) -> str:
+        """Give an HTML audio element that holds the audio as an mp3."""
         return f'<audio controls src="{mp3_uri(self.audio, kbps=192)}"></audio>'

@@ -145,7 +145,7 @@ def hop_correlation(
 
 
 def inverted_hops(correlation: Series, margin: float = MIX_MARGIN) -> NDArray[np.bool_]:
-    """Mark the hops in which a channel is inverted: as in the whole song, unless clearly not."""
+    """Mark the hops where a channel's polarity is inverted. Unclear hops follow the whole song."""
     heard = ~np.isnan(correlation)
     is_inverted = bool(heard.any() and correlation[heard].mean() < -margin / 2)
     against = correlation if is_inverted else -correlation
@@ -169,7 +169,7 @@ def _best_stretches(gains: Series) -> NDArray[np.bool_]:
 
 
 def upright(audio: Audio, inverted: NDArray[np.bool_], sample_rate: int = SAMPLE_RATE) -> Audio:
-    """Turn over the right channel of (..., 2, samples) in the `inverted` hops.
+    """Flip the polarity of the right channel of (..., 2, samples) in the `inverted` hops.
 
     `inverted` starts with the audio, and may go on past its end.
     """

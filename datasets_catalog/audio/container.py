@@ -64,6 +64,7 @@ class RangeFile(io.RawIOBase):
         return self._place
 
     def readinto(self, buffer: Any) -> int:
+        """Fill `buffer` without passing the end of the range, and count the bytes read."""
         room = memoryview(buffer)[: max(0, self.size - self._place)]
         self._place += (n_bytes := os.preadv(self._descriptor, [room], self._start + self._place))
         return n_bytes
@@ -117,6 +118,7 @@ class Demuxer:
     """The packets of one audio stream of a file. Read `packets` to their end, then ask `ending`."""
 
     def __init__(self, file: Path | ByteRange, stream: int | None = None) -> None:
+        """Refuse an empty or special file, and find the pieces that must be decoded apart."""
         whole = file if isinstance(file, ByteRange) else ByteRange(file)
         self.path, self._index = whole.path, stream
         self.ending: Ending = "whole"

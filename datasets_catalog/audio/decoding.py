@@ -43,6 +43,7 @@ class AudioReader:
     def __init__(
         self, path: Path | ByteRange, stream: int | None = None, *, whole: bool = False
     ) -> None:
+        """Open the stream, and decode its first frame to learn the rate and the channels."""
         self._demuxer, self._whole = Demuxer(path, stream), whole
         self.path = self._demuxer.path
         self.n_packets = self.damaged_packets = self._n_values = self._n_mended = 0
@@ -102,7 +103,7 @@ class AudioReader:
         self._is_lossless, self._is_mp3 = codec.codec.lossless, codec.name.startswith("mp3")
 
     def _blocks_as(self, rate: int, channels: int, may_narrow: bool) -> Iterator[Audio]:
-        """Yield blocks in one form, although files that were joined end to end change theirs."""
+        """Yield blocks at this rate and channel count, even if the file's own change midway."""
         frames = itertools.chain([self._first], self._frames)
         for (_, layout, own_rate), run in itertools.groupby(frames, _form):
             if own_rate not in _RATES_HZ:

@@ -75,6 +75,7 @@ class ListingFilter:
     """
 
     def __init__(self, exclude: Sequence[str] = (), videos: bool = True) -> None:
+        """Compile the globs to `exclude`. With `videos`, video files count as audio too."""
         self._globs, self._videos = {text: _glob_matcher(text) for text in exclude}, videos
         self.unmatched = set(exclude)
         """The globs that have left nothing out so far."""
@@ -90,7 +91,7 @@ class ListingFilter:
         return not reason
 
     def takes_path(self, inner: str, whole: str, is_audio: bool = False) -> bool:
-        """Do `takes` for a file of a flat listing, whose folders must be tested too."""
+        """Tell whether a file and all its folders pass the filter, and count it if not."""
         folder, reason = inner, None
         while not reason and (folder := folder.rpartition("/")[0]):
             reason = self._objection(folder, whole.removesuffix(inner) + folder, True)

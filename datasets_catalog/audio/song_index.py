@@ -67,6 +67,7 @@ class SongIndex:
     """
 
     def __init__(self, songs: Sequence[tuple[str, AcousticFingerprint]]) -> None:
+        """Join the songs' fingerprints, and index their frames by hash key for lookup."""
         self.names = tuple(name for name, _ in songs)
         self._frames = frames = np.concatenate([NO_FRAMES, *(song for _, song in songs)])
         self._ends = ends = np.cumsum([len(song) for _, song in songs], dtype=np.int64)
@@ -152,7 +153,7 @@ def _keys(frames: AcousticFingerprint) -> NDArray[np.int32]:
 
 
 def _probes(frames: AcousticFingerprint) -> NDArray[np.int32]:
-    """Give (frames, probes): each key with every choice of the weak signs that codecs flip."""
+    """Give (frames, probes) hash keys: each frame's own, with its least certain bits varied."""
     probes = _keys(frames)[:, None]
     weakest = np.argsort(np.abs(frames[:, :_KEY_BITS]), axis=1)[:, :_DOUBTFUL_BITS]
     for bit in weakest.T.astype(np.int32):

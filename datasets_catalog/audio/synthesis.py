@@ -121,6 +121,7 @@ def _rhythm(rng: np.random.Generator) -> list[tuple[float, float]]:
 
 
 def _play_drums(score: _Score, rng: np.random.Generator) -> _Notes:
+    """Yield the song's kick, snare and hi-hat hits, each as its beat and its audio."""
     kick, snare, hat = _drum_kit(rng)
     kicks = (0, 2, float(rng.choice([0.75, 1.5, 2.5, 3.5])))
     hats_per_beat = int(rng.choice([2, 2, 4]))
@@ -133,6 +134,7 @@ def _play_drums(score: _Score, rng: np.random.Generator) -> _Notes:
 
 
 def _play_bass(score: _Score, rng: np.random.Generator) -> _Notes:
+    """Yield the notes of a bass line on each bar's chord, each as its beat and its audio."""
     note = cache(partial(_struck_string, brightness=rng.uniform(0.35, 0.6), decay_s=1.5))
     line = [(beat, length, int(rng.choice([0, 0, 2, 4]))) for beat, length in _rhythm(rng)]
     for bar, root in score.bars():
@@ -154,6 +156,7 @@ def _sing(score: _Score, rng: np.random.Generator) -> _Notes:
 
 
 def _play_guitar(score: _Score, rng: np.random.Generator) -> _Notes:
+    """Yield an arpeggio of each bar's chord in eighth notes, each as its beat and its audio."""
     note = cache(partial(_struck_string, brightness=rng.uniform(0.75, 0.88), decay_s=0.3))
     arpeggio = rng.permutation([0, 2, 4, 7, 0, 2, 4, 4]).tolist()
     for bar, root in score.bars():
@@ -162,6 +165,7 @@ def _play_guitar(score: _Score, rng: np.random.Generator) -> _Notes:
 
 
 def _play_piano(score: _Score, rng: np.random.Generator) -> _Notes:
+    """Yield the notes of each bar's triad in one rhythm, each as its beat and its audio."""
     note = cache(partial(_struck_string, brightness=rng.uniform(0.4, 0.6), decay_s=0.9))
     rhythm = _rhythm(rng)
     for bar, root in score.bars():
@@ -170,12 +174,14 @@ def _play_piano(score: _Score, rng: np.random.Generator) -> _Notes:
 
 
 def _play_synth(score: _Score, rng: np.random.Generator) -> _Notes:
+    """Yield the notes of a triad that is held through each bar, each as its beat and its audio."""
     note = cache(partial(_synth_pad, brightness=rng.uniform(0.3, 0.6)))
     for (bar, root), step in itertools.product(score.bars(), (0, 2, 4)):
         yield bar, note(score.hz(root + step, 55), (_BEATS_PER_BAR + 0.15) * score.beat_s)
 
 
 def _sample_times(duration_s: Seconds) -> Signal:
+    """Give the time in seconds of each sample of a sound of this duration."""
     return np.arange(to_samples(duration_s), dtype=np.float32) / np.float32(SAMPLE_RATE)
 
 
@@ -234,6 +240,7 @@ def _struck_string(
 
 
 def _synth_pad(frequency_hz: float, duration_s: Seconds, brightness: float) -> Signal:
+    """Synthesise a sustained note that fades in and out. `brightness` raises its overtones."""
     harmonics = brightness ** _harmonic_numbers(frequency_hz, 3000)
     return _faded(_oscillator(frequency_hz * _sample_times(duration_s), harmonics), 0.08, 0.08)
 

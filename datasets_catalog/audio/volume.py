@@ -58,6 +58,7 @@ def window_power(hops: Series) -> Series:
 
 
 def level_db(power: Series) -> Series:
+    """Convert power to decibels, with a floor that keeps silence finite."""
     return 10 * np.log10(np.maximum(power, _LEAST_POWER))
 
 

@@ -36,6 +36,7 @@ class Encoding:
     mp3_kbps: int = 320
 
     def __post_init__(self) -> None:
+        """Refuse a bit depth or a bit rate that the format cannot hold."""
         if self.bits == 32 and self.container != "wav":
             raise UsageError(f"Only WAV holds floating-point samples; {self.container} cannot.")
         if self.bits == 24 and self.container == "mp3":

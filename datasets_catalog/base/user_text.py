@@ -50,9 +50,11 @@ class Row:
 
     @property
     def place(self) -> str:
+        """The file and the line, as a message names them."""
         return f"{self.file}, line {self.line}"
 
     def error(self, problem: str) -> DataError:
+        """Make an error that names this row's file and line before the `problem`."""
         return DataError(f"{self.place}: {problem}")
 
 
@@ -65,6 +67,7 @@ class Table:
     def __init__(
         self, path: Path, text: str, exists: Callable[[str], bool] = lambda _: False
     ) -> None:
+        """Split the first rows by each possible separator. `exists` tests a cell as a path."""
         self.path, self._text, self.exists = path, text, exists
         self.heads = {s: [*itertools.islice(self.records(s), _HEADER_WITHIN_ROWS)] for s in ",;\t|"}
 

@@ -35,57 +35,57 @@ class Workspace:
 
     @property
     def detector(self) -> Path:
-        """The detector's model, checkpoints and thresholds."""
+        """The folder of the detector's model, checkpoints and thresholds."""
         return self.root / "detector"
 
     @property
     def miner(self) -> Path:
-        """The thresholds of any miner but the workspace's own detector."""
+        """The folder of the thresholds of any miner but the workspace's own detector."""
         return self.root / "miner"
 
     @property
     def pseudo_stems(self) -> Path:
-        """A teacher's estimates of each track."""
+        """The folder of a teacher's estimates of each track."""
         return self.root / "pseudo-stems"
 
     @property
     def analysis(self) -> Path:
-        """Each track's measures, and each miner's curves of it."""
+        """The folder of each track's measures, and of each miner's curves of it."""
         return self.root / "analysis"
 
     @property
     def rounds(self) -> Path:
-        """Every model that a run has had, with its scores."""
+        """The folder of every model that a run has had, with its scores."""
         return self.root / "rounds"
 
     @property
     def catalog(self) -> Path:
-        """The Parquet tables."""
+        """The folder of the Parquet tables."""
         return self.root / "catalog"
 
     @property
     def audio(self) -> Path:
-        """The audio of the mined stretches."""
+        """The folder of the mined stretches' audio."""
         return self.root / AUDIO_FOLDER
 
     @property
     def separators(self) -> Path:
-        """A folder for each run, with its model."""
+        """The folder that holds a folder for each run, with its model."""
         return self.root / "separators"
 
     @property
     def scores(self) -> Path:
-        """Each run's scores on the test songs."""
+        """The folder of each run's scores on the test songs."""
         return self.root / "scores"
 
     @property
     def report(self) -> Path:
-        """The HTML report."""
+        """The folder of the HTML report."""
         return self.root / "report"
 
     @property
     def cache(self) -> Path:
-        """What can be made again. Deleting it between runs costs only time."""
+        """The folder of what can be made again. Deleting it between runs costs only time."""
         return self.root / "cache"
 
     @contextmanager

@@ -155,7 +155,7 @@ def raised_threshold(
 
 
 def _left_by_rejections(answers: Sequence[Question]) -> list[Question]:
-    """List those of one source's answers that stand for what the rejections leave.
+    """Keep those of one source's answers that are a fair sample of the unrejected excerpts.
 
     As in the Good-Turing estimate, an answer counts unless the other answers would have rejected
     its excerpt. So two yeses in one run count for nothing, since that run is gone, and a lone yes

@@ -100,7 +100,7 @@ class EvidenceSet:
     def add(
         self, miner: Miner, songs: Sequence[CachedSong], labels: Sequence[WeakLabel], mute: bool
     ) -> None:
-        """Run one more miner on them. With `mute`, it also hears each song without each stem."""
+        """Record a miner's curves on songs and weak labels; with `mute`, with stems muted too."""
         name, sources = miner.identity, miner.sources
         cached = _CachedMiner(miner, self._folder / name, self._device)
         for song in track(songs, "Listening to songs"):
@@ -119,7 +119,7 @@ class EvidenceSet:
     def agreed(
         self, source: str, miners: Sequence[str], offsets: Mapping[str, float]
     ) -> tuple[list[Evidence], list[Evidence]]:
-        """Join these miners' curves: for the songs as they are, and with the source muted."""
+        """Give a source's evidence from these miners' joint curve: as recorded, and muted."""
 
         def joined(songs: _BySong) -> Iterator[Evidence]:
             for song in songs.values():

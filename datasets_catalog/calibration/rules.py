@@ -75,7 +75,7 @@ def unseen_share(songs: Songs, silence_db: Decibels) -> float:
 
 
 def least_threshold(songs: Songs, settings: CalibrationSettings) -> float:
-    """Give `min_threshold`, or for `auto` the one whose margin takes up all the allowed errors."""
+    """Give the lowest threshold allowed: `min_threshold`, or for `auto` one set by song count."""
     if settings.min_threshold != "auto":
         return settings.min_threshold
     return max(0.5, 1 - (1 - settings.precision) / unseen_share(songs, settings.silence_db))
@@ -182,4 +182,5 @@ def _from(least: float, grid: Series) -> Series:
 
 
 def _first(thresholds: Series, is_good: NDArray[np.bool_]) -> float | None:
+    """Give the first threshold at which `is_good` is true, or None if there is none."""
     return float(thresholds[is_good][0]) if is_good.any() else None

@@ -138,6 +138,7 @@ class StemWriter:
         container: Literal["ogg", "flac"],
         heartbeat: Callable[[], None],
     ) -> None:
+        """Open a temporary file for each source but one, which is the mixture less the rest."""
         self._track, self._sources, self._heartbeat = track, sources, heartbeat
         self._rest = next((i for i, s in enumerate(sources) if s in REST_SOURCES), len(sources) - 1)
         self._held = {i: TemporaryAudio(CHANNELS) for i in range(len(sources)) if i != self._rest}

@@ -54,6 +54,7 @@ class Catalog:
     """
 
     def __init__(self, workspace: str | Path) -> None:
+        """Open a workspace or a snapshot, and refuse one that has no tables."""
         self._workspace = Workspace(Path(workspace).expanduser().absolute())
         self.snapshot = read_snapshot_record(self.root) if is_snapshot(self.root) else None
         """A snapshot's id and how it was made; None for a workspace."""
@@ -65,6 +66,7 @@ class Catalog:
             raise MissingStageError(f"{workspace} has no catalog: run `tacet extract` first.")
 
     def __getstate__(self) -> dict[str, Any]:
+        """Pickle the catalog without its index of shards, which is read again on demand."""
         return {name: value for name, value in vars(self).items() if name != "_shards"}
 
     @property

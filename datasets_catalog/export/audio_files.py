@@ -145,7 +145,7 @@ def export_stems(
 
 
 def _sums(stems: Sequence[str], names: Sequence[str]) -> dict[str, tuple[int, ...]]:
-    """Give the places of the stems that sum to each source, or nothing unless all are used."""
+    """Map each of `names` to the indices of its stems, or give {} unless all of both are used."""
     groups = matching_sources(stems, names)
     n_used = sum(map(len, groups.values()))
     return groups if len(groups) == len(names) and n_used == len(stems) else {}

@@ -96,6 +96,7 @@ class Inventory:
     """
 
     def __init__(self, plan: Plan, listing: Listing, retry_failed: bool = False) -> None:
+        """Read what earlier jobs have stored, and keep the rows of the unchanged files."""
         self.plan, self.listing, workspace = plan, listing, plan.workspace
         self.published = read_tracks(workspace)
         self.before = {path: track.without_step_failure() for path, track in self.published.items()}
@@ -167,7 +168,7 @@ class Inventory:
         return Work(self.files[track.path], track, miner_ids, stems) if is_due else None
 
     def add(self, outcomes: Iterable[Outcome], are_needed: bool = False) -> None:
-        """Take in what the workers have found.
+        """Update the tracks' rows and fingerprints with the workers' outcomes.
 
         If the outcomes `are_needed` by the tables, a file that is out of reach fails too.
         """
@@ -252,7 +253,7 @@ def waves(inventory: Inventory, works: Iterable[Work]) -> Iterator[list[Work]]:
 
 
 def within_limit(sizes: Mapping[str, int], settings: LabellingSettings) -> list[str]:
-    """Choose the ids of stored tracks that `segments` takes. Ids are digests, so it is fair."""
+    """Choose the ids of the tracks whose pseudo-stems fit the disk limit, in order of id."""
     return _fitting(dict(sorted(sizes.items())), settings.max_disk_gb * 1e9 or float("inf"))
 
 

@@ -48,6 +48,7 @@ class MinedTrack:
     """One track's silent runs of each source, and the stretches that hold them."""
 
     def __init__(self, activity: Activity, criteria: MiningCriteria, miner: str) -> None:
+        """Find each source's silent runs in the track's curves, and join them into stretches."""
         self._activity, self._criteria, self._miner = activity, criteria, miner
         self._power = 10 ** (activity.level_db.astype(float) / 10)
         self._mixture_db = window_level_db(activity.level_db)

@@ -32,7 +32,7 @@ class Miner(Protocol):
 
     @property
     def kind(self) -> str:
-        """The catalog's `miner`."""
+        """The kind of model, such as "detector", which the catalog stores as `miner`."""
 
     @property
     def identity(self) -> str:

@@ -36,7 +36,7 @@ class Mining:
 
     @property
     def kind(self) -> str:
-        """The catalog's `miner`, such as "detector+separator"."""
+        """The miners' kinds as the catalog's `miner` has them, such as "detector+separator"."""
         return "+".join(sorted(miner.kind for miner in self.miners.values()))
 
     @property
@@ -47,7 +47,7 @@ class Mining:
     def activity(
         self, track_id: str, measures: Measures, overlaps: str | None, curves: Mapping[str, Curves]
     ) -> Activity:
-        """Join the miners' `curves` into a row. A track that `overlaps` a test song needs none."""
+        """Join the miners' curves into a track's row of `activity`; a held-out song gets none."""
         agreed = {
             source: measures.level_db[:0]
             if overlaps
@@ -108,7 +108,7 @@ class Plan:
         return stores.curve_store(self.workspace, miner_id)
 
     def wants_stems(self, miner_ids: Collection[str] = ()) -> bool:
-        """Say whether the job keeps the stems of a track that these miners have yet to hear."""
+        """Say whether to store pseudo-stems for a track on which these miners are still due."""
         labelling = self.labelling
         return bool(labelling and (not labelling.in_passing or labelling.teacher_id in miner_ids))
 

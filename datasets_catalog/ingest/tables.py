@@ -99,7 +99,7 @@ def _of_tracks(rows: pa.Table, track_ids: Set[str]) -> pa.Table:
 
 
 def _files_of_part(plan: Plan, mining: Mining, number: int) -> dict[str | None, Path]:
-    """Return a part's file of `excerpts` for each source, and last, under None, that of `runs`."""
+    """Map each source to its `excerpts` file of this part, and None to the part's `runs` file."""
     catalog = plan.workspace.catalog
     sources = {path.name.partition("=")[2] for path in catalog.glob("excerpts/source=*")}
     # pandas cannot read a table of no file, so there is a partition even if nothing is mined.

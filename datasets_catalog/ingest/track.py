@@ -37,7 +37,7 @@ _TEACHER_STALL_S = 600.0  # a large bag of models on one core takes minutes for 
 
 
 def process_tracks(plan: Plan, works: Sequence[Work], is_last_try: bool = False) -> list[Outcome]:
-    """Do a batch of files in a worker process. A file that hangs or crashes that fails alone.
+    """Process a batch of files in a worker. A file that hangs or crashes it fails alone.
 
     This is the task that a runner is given, and it can safely run twice. If the worker dies or its
     GPU fails, each file goes to a new one by itself, and is blamed only when it fails twice so.
@@ -152,6 +152,7 @@ class _TrackPass:
 
     @property
     def _id(self) -> str:
+        """The track's `track_id`."""
         return self.outcome.track.track_id
 
     def close(self) -> None:
@@ -235,7 +236,7 @@ class _TrackPass:
         return copy
 
     def hear(self) -> None:
-        """Run the teacher and the miners that are due."""
+        """Run the teacher and the miners that are due on this track."""
         if self._folder:
             self.outcome.labelled = self._try("teacher", self._plan.stems, self._teach)
         for miner_id in self._miner_ids:

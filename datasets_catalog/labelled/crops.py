@@ -43,6 +43,7 @@ class CropSampler:
         stride_s: Seconds,
         length_exponent: float = 1.0,
     ) -> None:
+        """List an epoch's crops. A song's share goes with its length to `length_exponent`."""
         self._songs, self._stride_s, self._length_s = songs, stride_s, length_s
         counts = crop_counts([song.n_samples for song in songs], length_s, stride_s)
         weights = counts.astype(float) ** length_exponent
@@ -56,6 +57,7 @@ class CropSampler:
         return len(self._song)
 
     def __getitem__(self, index: int) -> Crop:
+        """Give the song of the crop with this index, and the crop's start in seconds."""
         return self._songs[self._song[index]], float(self._slot[index] * self._stride_s)
 
     def batch(self, step: int, batch_size: int, seed: int) -> list[Crop]:

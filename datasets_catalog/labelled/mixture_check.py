@@ -46,7 +46,7 @@ def _products(stems: Audio, mixture: Audio) -> NDArray[np.float64]:
 
 
 def _holder_of_others(gram: NDArray[np.float64], missed: float) -> tuple[int, list[int]] | None:
-    """Find the stem that holds others too, and those others, if that explains the miss.
+    """Find a stem that also contains other stems, and those, if that is why the sum is off.
 
     A stem that another holds too is not needed to make the mixture, so its best gain is near 0.
     """

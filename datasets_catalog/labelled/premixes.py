@@ -72,7 +72,7 @@ def _unit_vectors(sketches: Sequence[Audio]) -> Matrix:
 def _as_sum(
     vectors: Matrix, index: int, among: set[int], trusted: set[int]
 ) -> tuple[float, int, list[int]] | None:
-    """Fit a column as a sum of others: give the unexplained share, `index` and the terms.
+    """Fit column `index` as a sum of others; give the unexplained share, `index` and the terms.
 
     Gains are positive, or else any stem would be a premix less the other stems. One near copy
     explains nothing: two microphones on one amplifier are both part of a song.

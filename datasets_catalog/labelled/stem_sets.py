@@ -269,7 +269,7 @@ def _read_overrides(
 
 
 def _files_named(text: str, root: str, keys: Mapping[Path, str]) -> tuple[int, list[Path]]:
-    """Find the files that an override's path means, and its rank: 2 full, 1 a name, 0 a pattern.
+    """Find the files that an override names, with its rank: 2 a path, 1 a name, 0 a pattern.
 
     `keys` has each file's absolute path, and `root` is the stem set's, both in lower case.
     """

@@ -44,11 +44,13 @@ class ZipCollection(FilteredCollection):
     """Of the names that the zip does not mark as UTF-8; empty if they are UTF-8 too."""
 
     def filtered(self, chosen: ListingFilter) -> Iterator[ListedFile]:
+        """List the zip's members that `chosen` takes, each with its CRC as its etag."""
         for name, member in _open(self, stat_any(self.location))[1].items():
             if chosen.takes_path(name, path := f"{self.location}/{name}"):
                 yield ListedFile(path, member.file_size, 0, f"{member.CRC:08x}")
 
     def local_copy(self, file: ListedFile) -> AbstractContextManager[Path]:
+        """Unpack a member into a temporary file, for use in a `with` block."""
         return temporary_copy(file, self._unpack(file))
 
     def _unpack(self, file: ListedFile) -> Iterator[bytes]:

@@ -64,6 +64,7 @@ class FilteredCollection(ABC):
         return self.location
 
     def files(self) -> Iterator[ListedFile]:
+        """List every audio file, with none excluded by a glob."""
         return self.filtered(ListingFilter())
 
     @abstractmethod
@@ -79,6 +80,7 @@ class FolderCollection(FilteredCollection):
     """If that lies in the folder, its own audio is not listed."""
 
     def filtered(self, chosen: ListingFilter) -> Iterator[ListedFile]:
+        """List the files that `chosen` takes, and tell it of those that cannot be read."""
         if (folder := Path(self.location)).is_file():
             if chosen.takes(folder.name, self.location):
                 yield stat_file(self.location)
@@ -90,6 +92,7 @@ class FolderCollection(FilteredCollection):
                 chosen.cannot_read(path, error)
 
     def local_copy(self, file: ListedFile) -> AbstractContextManager[Path]:
+        """Give the file's own path for use in a `with` block. Nothing is copied."""
         return in_place(file)
 
 
@@ -107,7 +110,7 @@ def stat_file(path: str) -> ListedFile:
 
 @contextmanager
 def in_place(file: ListedFile) -> Iterator[Path]:
-    """Lend a local file as it lies. One that is away or replaced has not failed for good."""
+    """Yield a local file's own path. If it fails and has changed or gone, report that instead."""
 
     def check_unchanged() -> None:
         with suppress(OSError):

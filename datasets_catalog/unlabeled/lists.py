@@ -68,6 +68,7 @@ class ListCollection(FilteredCollection):
         yield from absent
 
     def local_copy(self, file: ListedFile) -> AbstractContextManager[Path]:
+        """Lend a local entry where it lies, and a remote one as a temporary download."""
         return fetched(file) if scheme_of(file.path) else in_place(file)
 
 
@@ -88,7 +89,7 @@ def _bucket_folder(url: str) -> dict[str, ListedFile] | None:
 
 @lru_cache(maxsize=1)
 def _entries(location: str, state: ListedFile | None) -> list[_Entry]:
-    """Read a list. It is kept while in this `state`, as each failed file has it listed again."""
+    """Read the entries of a list of files, cached for as long as the list is in this `state`."""
 
     def exists(written: str) -> bool:
         return os.path.lexists(_resolve(written, location.rpartition("/")[0]))
@@ -183,6 +184,7 @@ def _parse_numbers(rows: list[dict[str, Any]], separator: str) -> None:
 
 
 def _is_audio(cell: object) -> bool:
+    """Tell whether a cell of a list names an audio or a video file."""
     return isinstance(cell, str) and is_audio_name(cell.rpartition("/")[2], videos=True)
 
 

@@ -74,7 +74,7 @@ def as_os_errors(url: str) -> Iterator[None]:
 
 @contextmanager
 def fetching(path: str) -> Iterator[None]:
-    """Blame a refusal on the file that is fetched, and stop the run on an outage or a timeout."""
+    """Turn a missing or forbidden file into an `AudioError`, and an outage into a `DataError`."""
     try:
         with as_os_errors(path):
             yield
@@ -143,6 +143,7 @@ class RemoteCollection(FilteredCollection):
     """The audio files below a URL, which has no slash at its end, or the one file at that URL."""
 
     def filtered(self, chosen: ListingFilter) -> Iterator[ListedFile]:
+        """List the remote files that `chosen` takes."""
         url, name = self.location, self.location.rpartition("/")[2]
         if is_audio_name(name, videos=True) and (file := stat_any(url)):
             yield from [file] if chosen.takes(name, url) else []
@@ -153,6 +154,7 @@ class RemoteCollection(FilteredCollection):
                     yield _listed(f"{url}/{inner}", details)
 
     def local_copy(self, file: ListedFile) -> AbstractContextManager[Path]:
+        """Download a file to a temporary one, for use in a `with` block."""
         return fetched(file)
 
 

@@ -38,6 +38,7 @@ class FoundFile:
 
     @property
     def path(self) -> str:
+        """The file's path or URL, with any bytes that are not UTF-8 escaped."""
         path = self.listed.path
         return path if path.isascii() else printable(path)
 

@@ -78,7 +78,7 @@ class Placement:
 
 @cache
 def _turn(folder: Path) -> int:
-    """Take the lowest number that no living worker has, among those that see the same cards.
+    """Claim the lowest free worker number on this machine, which decides the worker's GPU.
 
     It is a lock that the process holds to its end. So it needs no word between Dask's workers, and
     a worker that replaces a crashed one takes the card that has become free.

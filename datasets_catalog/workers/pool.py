@@ -216,7 +216,7 @@ class Runner(Protocol):
 
 
 def dealt(items: Sequence[T], n_workers: int) -> list[Sequence[T]]:
-    """Deal items into batches, as many for each worker, so that the workers end together."""
+    """Split items into batches, equally many for each worker, so that the workers end together."""
     n_batches = n_workers * math.ceil(len(items) / (n_workers * _BATCH_FILES))
     return [items[first::n_batches] for first in range(min(n_batches, len(items)))]
 

@@ -102,7 +102,7 @@ class Choices:
         write_text(workspace.settings_path, _HEADING + tomli_w.dumps(tree))
 
     def layers(self, table: KeyPath = SEPARATOR) -> dict[Layer, Tree]:
-        """Return the three layers, lowest first, for the runs whose own choices are in `table`."""
+        """Return the preset's, the recipe's and the user's settings for the runs of `table`."""
         preset = _preset(str(self.preset))
         preset = merged(preset, value_at(self.earlier_preset, [self.preset]) or {})
         own = value_at(self.user, table) or {}

@@ -127,7 +127,7 @@ class Project:
 
     @cached_property
     def cache(self) -> SongCache:
-        """The labelled songs, decoded once."""
+        """The cache of decoded labelled songs."""
         return SongCache(self.workspace.cache / "songs")
 
     @cached_property
@@ -159,7 +159,7 @@ class Project:
 
     @property
     def training_data(self) -> Path:
-        """What runs learn from, besides the labelled songs: a snapshot, or this workspace."""
+        """The source of the excerpts and stems to train on: a snapshot, or this workspace."""
         return self.path(self.settings.data.snapshot)
 
     def training_catalog(self) -> "Catalog":

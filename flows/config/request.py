@@ -157,7 +157,7 @@ def _check_name(name: str, *taken: str) -> None:
 
 
 def _is_users_own(name: str, user: Tree) -> bool:
-    """Tell whether a run has settings of its own. `student` and `control` do with no teacher."""
+    """Tell whether a run's name is the user's own, or a built-in one with its own settings."""
     _check_name(name)
     has_teacher = value_at(user, ("teacher", "model")) or value_at(user, ("data", "snapshot"))
     built_in = (BASELINE, REMIX, *((STUDENT, CONTROL) if has_teacher else ()))

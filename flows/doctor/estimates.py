@@ -36,6 +36,7 @@ class DueWork:
     """
 
     def __init__(self, project: Project, command: str, trained: Set[str]) -> None:
+        """Find the files that `command` would open: all, if its models are `trained` first."""
         self._project, self.command = project, command
         reads = stages_read_by(project, "calibrate" if command == "extract" else command)
         self._trained = trained & set(reads)

@@ -53,6 +53,7 @@ class TrainedRuns:
     """A workspace's finished runs: `by_name` has every seed, and `runs` each run's first."""
 
     def __init__(self, project: Project) -> None:
+        """Load each finished run, and note what its present model was scored on, if anything."""
         self._workspace = workspace = project.workspace
         self.by_name: dict[str, TrainedRun] = {}
         for name in trained_runs(workspace, seeds=True):

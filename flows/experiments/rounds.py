@@ -202,5 +202,5 @@ def _as_json(tables: Mapping[int, pd.DataFrame]) -> _Scores:
 
 
 def _as_tables(scores: _Scores) -> dict[int, pd.DataFrame]:
-    """Undo `_as_json`."""
+    """Turn the nested dictionaries of `_as_json` back into each seed's table of scores."""
     return {int(k): pd.DataFrame.from_dict(v, "index", dtype=float) for k, v in scores.items()}

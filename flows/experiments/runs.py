@@ -57,6 +57,7 @@ class Run:
 
     @property
     def uses_collection(self) -> bool:
+        """Whether it trains on anything from the unlabeled collection."""
         return self.data != Data.LABELLED
 
     def with_seed(self, seed: int) -> "Run":

@@ -26,7 +26,7 @@ class Succession(NamedTuple):
 
 
 def succession(project: Project) -> Succession:
-    """Read who teaches under `self`. It starts again from `baseline` whenever that changes."""
+    """Read which model teaches under `--teacher self`. A new `baseline` resets it to that."""
     identity, path = baseline_model(project).identity(), pin_folder(project.workspace, SELF) / _FILE
     if path.exists() and (found := read_record(path, _FORMAT_VERSION))["baseline_id"] == identity:
         return Succession(**found)

@@ -57,7 +57,7 @@ def _svg(axes: Axes) -> str:
 
 
 def _on_logit_axis(probability: ArrayLike) -> NDArray[np.float64]:
-    """Give the x of probabilities. It is their logit, since thresholds crowd towards 1."""
+    """Place probabilities on a plot's logit axis, which spreads out thresholds near 1."""
     return np.clip(logit(np.asarray(probability, float)), _LOGITS[0] + 0.2, _LOGITS[1] - 0.2)
 
 

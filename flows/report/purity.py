@@ -109,6 +109,7 @@ class Purity:
         return f"{value:.4f}" + f" ({', '.join(parts)})" * bool(parts)
 
     def __str__(self) -> str:
+        """Give the table of thresholds and their figures as Markdown."""
         return str(self.table())
 
 

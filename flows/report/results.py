@@ -43,6 +43,7 @@ class Table:
     lead: str = ""
 
     def __bool__(self) -> bool:
+        """Tell whether the table has any rows."""
         return bool(self.rows)
 
     def __str__(self) -> str:
@@ -108,6 +109,7 @@ class Scores:
         return notes
 
     def __str__(self) -> str:
+        """Give the scores as a Markdown table, with its title and its notes."""
         table = format_table({_TITLES.get(name, name): row for name, row in self.rows.items()})
         return paragraphs(f"{self.title}:", table, *self.notes)
 

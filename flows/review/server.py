@@ -52,6 +52,7 @@ class ReviewServer(ThreadingHTTPServer):
     """Serves a review's page under a secret path, which other pages in the browser cannot know."""
 
     def __init__(self, page: Page, port: int = 0) -> None:
+        """Listen on a loopback port, or on any free one for 0, and draw the secret path."""
         try:
             super().__init__((_HOST, port), _Handler)
         except OSError as error:

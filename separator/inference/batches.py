@@ -47,6 +47,7 @@ class BatchedModel:
         size: int | None = None,
         precision: Precision = "float32",
     ) -> None:
+        """Choose the batch size, unless `size` gives it, and which half precision to try."""
         if size is not None and size < 1:
             raise UsageError(f"A batch holds one segment or more, not {size}.")
         self._model, self._device = model, device_of(model)

@@ -29,7 +29,7 @@ class PowerMeter:
         self._held: list[Audio] = []
 
     def add(self, stems: Audio) -> None:
-        """Take the next (sources, channels, samples) of the estimates."""
+        """Measure the next block of the estimates, (sources, channels, samples)."""
         blocks, self._held = reblock([*self._held, stems], _BLOCK_SAMPLES), []
         for block in blocks:
             if block.shape[-1] == _BLOCK_SAMPLES:

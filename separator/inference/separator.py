@@ -91,6 +91,7 @@ class Separator:
         batch_size: int | None = None,
         precision: Precision = "float32",
     ) -> None:
+        """Load the model onto its device, and check the options against it."""
         chosen_device = choose_device(device) if isinstance(device, str) else device
         if isinstance(model, str | Path):
             model = ModelReference(str(model), str(model_config or ""), trust_class)

@@ -252,7 +252,7 @@ def _block_toeplitz(auto: Doubles) -> Doubles:
 
 
 def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """Work as `map` does, on several threads. OMP_NUM_THREADS limits them, as it does NumPy's."""
+    """Map `work` over `items` in order, on at most OMP_NUM_THREADS threads."""
     limit = os.environ.get("OMP_NUM_THREADS", "")
     n_threads = int(limit) if limit.isdecimal() else os.cpu_count()
     with ThreadPoolExecutor(min(n_threads or 1, _MAX_THREADS)) as pool:

@@ -209,7 +209,7 @@ def _unmatched_estimates(
 
 
 def _absent(names: Iterable[str], stems: Audio, whole: Audio) -> set[str]:
-    """Name those of (stems, channels, samples) of which `whole` has no more than leakage."""
+    """Name the audible ones of (stems, channels, samples) that are missing from the mix `whole`."""
     rows = stems.reshape(len(stems), -1)
     gram = rows @ rows.T
     gains = np.linalg.lstsq(gram, rows @ whole.ravel(), rcond=1e-5)[0]

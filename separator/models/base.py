@@ -57,7 +57,7 @@ class SeparationModel(nn.Module):
         self.max_segment_s: Seconds | None = getattr(network, "max_segment_s", None)
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """(batch, channels, samples) to (batch, sources, channels, samples), in the same dtype."""
+        """Separate (batch, channels, samples) into (batch, sources, channels, samples)."""
         if mixture.ndim != 3 or mixture.shape[1] != CHANNELS or not mixture.shape[2]:
             raise ValueError(
                 f"A mixture is (batch, {CHANNELS}, samples) with at least one sample, "

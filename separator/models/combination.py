@@ -32,7 +32,7 @@ class Combination(SeparationModel):
         self.max_segment_s = min(limits_s, default=None)
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """(batch, channels, samples) to (batch, sources, channels, samples)."""
+        """Separate (batch, channels, samples) into (batch, sources, channels, samples)."""
         columns = [*(one for member in self.members for one in member(mixture).unbind(1)), mixture]
         silence = torch.zeros_like(mixture)
         estimates = [

@@ -73,7 +73,7 @@ class ConvTasNet(nn.Module):
         return (math.ceil(n_samples / self.stride) + 2) * self.stride
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """(batch, channels, samples) to (batch, sources, channels, samples)."""
+        """Separate (batch, channels, samples) into (batch, sources, channels, samples)."""
         representation = self.encoder(mixture)
         x, skips = self.bottleneck(representation), 0
         for block in self.blocks:

@@ -34,6 +34,7 @@ class BiLSTM(nn.Module):
         self.lstm = nn.LSTM(channels, channels, layers, batch_first=True, bidirectional=True)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Give both directions' outputs for (batch, time, channels), side by side."""
         return self.lstm(x)[0]
 
 
@@ -48,6 +49,7 @@ class _ConcatenatingDecoder(nn.Module):
         self.activation = nn.Identity() if last else nn.ReLU()
 
     def forward(self, x: Tensor, skip: Tensor) -> Tensor:
+        """Decode (batch, time, inputs) and its skip into (batch, about 4 × time, outputs)."""
         x = self.merge(torch.cat([self.context(x), skip], dim=-1))
         return self.activation(self.synthesis(x))
 
@@ -94,7 +96,7 @@ class Demucs(nn.Module):
         return n_samples
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """(batch, channels, samples) to (batch, sources, channels, samples)."""
+        """Separate (batch, channels, samples) into (batch, sources, channels, samples)."""
         x = mixture.transpose(1, 2).contiguous()
         skips = []
         for encode in self.encoder:
@@ -110,6 +112,7 @@ class _SummingDecoder(nn.Sequential):
     """A decoder layer of the second Demucs, which adds the skip to its input."""
 
     def forward(self, x: Tensor, skip: Tensor) -> Tensor:  # type: ignore[override]
+        """Decode the sum of two (batch, time, inputs) into (batch, about 4 × time, outputs)."""
         return super().forward(x + skip)
 
 
@@ -119,9 +122,11 @@ class DemucsV2(Demucs):
     rescaling_keeps_function = False
 
     def _after_lstm(self, channels: int) -> list[nn.Module]:
+        """Build the linear layer that brings the BiLSTM's two directions back to `channels`."""
         return [nn.Linear(2 * channels, channels)]
 
     def _decoder_layer(self, inputs: int, outputs: int, glu: bool, last: bool) -> nn.Module:
+        """Build a decoder layer that adds its skip, convolves, and upsamples fourfold."""
         return _SummingDecoder(
             _gated(inputs, inputs, 3, glu),
             ConvTranspose(inputs, outputs, KERNEL, STRIDE),

@@ -58,6 +58,7 @@ class Conv(_Rescalable):
         self.geometry = (stride, padding, dilation)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Convolve (batch, time, inputs) into (batch, new time, outputs)."""
         return _convolve(x, self._acting_weight(), self.bias, *self.geometry)
 
 

@@ -89,7 +89,7 @@ class WaveUNet(nn.Module):
         return n_samples
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """(batch, channels, samples) to (batch, sources, channels, samples less the context)."""
+        """Separate (batch, channels, samples) into (batch, sources, channels, fewer samples)."""
         x = waveform = mixture.transpose(1, 2).contiguous()
         skips = []
         for down in self.down:

@@ -65,7 +65,7 @@ class WaveNet(nn.Module):
         return self.receptive_field + n_samples - 1
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """(batch, channels, samples) to (batch, sources, channels, samples less the context)."""
+        """Separate (batch, channels, samples) into (batch, sources, channels, fewer samples)."""
         x = mixture.transpose(1, 2)
         starts = range(0, x.shape[1] - self.receptive_field + 1, self.target_field)
         fragment = self.valid_length(self.target_field)

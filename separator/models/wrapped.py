@@ -99,7 +99,7 @@ class _Wrapped(nn.Module):
         return max(n_samples, self.n_fft)
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """(batch, channels, samples) to (batch, sources, channels, samples)."""
+        """Separate (batch, channels, samples) into (batch, sources, channels, samples)."""
         estimates = self.model(mixture)
         return estimates if estimates.ndim == 4 else estimates[:, None]
 
@@ -115,6 +115,7 @@ class DemucsV3(_Wrapped):
         super().__init__(settings, fixed, {})
 
     def valid_length(self, n_samples: int) -> int:
+        """Give the length to pad an input to, as the package's model works it out."""
         return self.model.valid_length(n_samples)
 
 
@@ -124,6 +125,7 @@ class HybridDemucs(DemucsV3):
     name = "hybrid_demucs"
 
     def valid_length(self, n_samples: int) -> int:
+        """Give the length to pad an input to: at least one window of the spectrogram."""
         return max(n_samples, self.model.nfft)
 
 
@@ -141,6 +143,7 @@ class HTDemucs(DemucsV3):
         self._n_padded = to_samples(settings.segment_s) if pads else 0
 
     def valid_length(self, n_samples: int) -> int:
+        """Give the length to pad to: an FFT window, or in inference any fixed training length."""
         return max(n_samples, self.model.nfft, 0 if self.training else self._n_padded)
 
 

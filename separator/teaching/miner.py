@@ -53,10 +53,12 @@ class SeparatorMiner:
 
     @property
     def identity(self) -> str:
+        """A digest of the separator's content, which the catalog stores as `detector_id`."""
         return self.model.identity()
 
     @property
     def sources(self) -> tuple[str, ...]:
+        """The separator's sources that can be mined, by their standard names."""
         return tuple(_minable(self.model.sources()))
 
     def load(self, device: str) -> "LoadedSeparator":

@@ -38,7 +38,7 @@ class MinerSettings(ModelChoice):
 
     @property
     def models(self) -> list[str]:
-        """The MODELs among the miners."""
+        """The separators that are named as miners, without the two built-in kinds."""
         return [name for name in (self.model, *self.also) if name not in ("", DETECTOR, SEPARATOR)]
 
 

@@ -55,6 +55,7 @@ class SeparatorTeacher:
 
     @property
     def identity(self) -> str:
+        """A digest of the separator's content, which the catalog stores as `teacher_id`."""
         return self.model.identity()
 
     def load(self, device: str) -> "LoadedTeacher":
@@ -75,6 +76,7 @@ class LoadedTeacher:
 
     @property
     def sources(self) -> tuple[str, ...]:
+        """The standard names of the stems that it estimates, in their order."""
         return standard_names(self.separator.stem_names)
 
     def label(

@@ -134,6 +134,7 @@ class RemixDataset(Dataset[RemixExample]):
         return self._length
 
     def __getitem__(self, index: int) -> RemixExample:
+        """Draw this epoch's example of that number: its mixture, targets and source groups."""
         if not -len(self) <= index < len(self):
             raise IndexError(f"There are {len(self)} examples, so none is number {index}.")
         step, place = divmod(int(self._epoch) * len(self) + int(index) % len(self), _SHUFFLED)

@@ -62,7 +62,7 @@ class LevelledMel(nn.Module):
         self.register_buffer("window", torch.hann_window(_FFT_SAMPLES))
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """(batch, samples) to (batch, 2, bands, samples / 512), channels last in memory."""
+        """Turn (batch, samples) into log mel features, (batch, 2, bands, samples / 512)."""
         return self.levelled(self.power(mixture))
 
     def power(self, audio: Tensor) -> Tensor:

@@ -131,7 +131,7 @@ def _blocks(audio: Tensor) -> Tensor:
 
 
 def _band(spectrum: Tensor, wavelet: _Wavelet, out: Tensor) -> None:
-    """Write the wavelet's band of a real signal's half `spectrum`, filtered, to `out`'s start."""
+    """Multiply a real signal's half `spectrum` by a wavelet, and write that band into `out`."""
     nyquist = spectrum.shape[-1] - 1
     start, stop = wavelet.first_bin, wavelet.first_bin + len(wavelet.gains)
     below, above = max(0, -start), max(0, stop - 1 - nyquist)
@@ -185,7 +185,7 @@ class Scattering(nn.Module):
 
     @torch.no_grad()
     def forward(self, audio: Tensor) -> Tensor:
-        """(batch, samples) -> (batch, 7, 54, samples / 256); frame t is centred on sample 256 t."""
+        """Map (batch, samples) to (batch, 7, 54, samples / 256); frame t is centred on 256 t."""
         if audio.ndim != 2 or not audio.numel() or audio.shape[-1] % FRAME_SAMPLES:
             raise ValueError(
                 f"Scattering takes (batch, samples) with a positive multiple of {FRAME_SAMPLES} "

@@ -45,7 +45,7 @@ class _Layer(nn.Module):
         self.fc1, self.fc2 = nn.Linear(width, 4 * width), nn.Linear(4 * width, width)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Transform (batch, tokens, width)."""
+        """Apply self-attention and then the feed-forward network to (batch, tokens, width)."""
         normed = self.self_attn_layer_norm(x)
         query, key, value = (
             self.self_attn[f"{name}_proj"](normed).unflatten(-1, (-1, _HEAD_WIDTH)).transpose(1, 2)

@@ -45,7 +45,7 @@ class CompactNetwork(nn.Module):
         self.head = nn.Conv2d(hidden, n_sources, 1)
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """(batch, samples) at 16 kHz to logits of silence, (batch, sources, samples / 1024)."""
+        """Map (batch, samples) at 16 kHz to (batch, sources, samples / 1024) silence logits."""
         x = self.convolutions(self.features(mixture))
         for layer in self.context:
             x = x + layer(x)

@@ -38,7 +38,7 @@ class MaskingNetwork(nn.Module):
         self.trust = nn.Parameter(torch.ones(n_sources, 1))
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """(batch, samples) at 16 kHz to logits of silence, (batch, sources, samples / 1024)."""
+        """Map (batch, samples) at 16 kHz to (batch, sources, samples / 1024) silence logits."""
         power = self.features.power(mixture)
         x = self.stem(self.features.levelled(power)) + self.position
         for layer in self.before:

@@ -49,11 +49,11 @@ class PaperNetwork(nn.Module):
         )
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """(batch, samples) at 16 kHz to logits of silence, (batch, sources, samples / 1024)."""
+        """Map (batch, samples) at 16 kHz to (batch, sources, samples / 1024) silence logits."""
         return self.classify(self.features(mixture))
 
     def classify(self, features: Tensor) -> Tensor:
-        """Scattering coefficients (batch, 7, 54, frames) to logits (batch, sources, frames / 4)."""
+        """Turn scattering features (batch, 7, 54, frames) into (batch, sources, hops) logits."""
         x = self.convolutions(features.contiguous(memory_format=torch.channels_last))
         x = self.lstm(x.squeeze(2).transpose(1, 2))[0]
         return self.head(x.transpose(1, 2))

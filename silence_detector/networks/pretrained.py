@@ -29,12 +29,12 @@ class PretrainedNetwork(nn.Module):
         )
 
     def forward(self, blocks: Tensor) -> Tensor:
-        """(batch, block samples) at 16 kHz to logits of silence, (batch, sources, hops)."""
+        """Turn (batch, block samples) at 16 kHz into (batch, sources, hops) logits of silence."""
         return self.head(self.encoder(blocks))
 
 
 def joint_logits(own: Series, pretrained: Series, sources: Sequence[str]) -> Series:
-    """Average the two networks' (sources, hops), but let only the vocals rise above `own`.
+    """Average two networks' (sources, hops) logits, capped at `own` for all but the vocals.
 
     The two make different mistakes, so the mean is seldom sure of a wrong answer. A model of speech
     overlooks quiet drums, though, so it may only cast doubt on the silence of an instrument.

@@ -27,7 +27,7 @@ class BandMasker(nn.Module):
         self.masks = MaskNetwork(settings, len(sources))
 
     def forward(self, mixture: Tensor) -> Tensor:
-        """(batch, channels, samples) to (batch, sources, channels, samples)."""
+        """Separate (batch, channels, samples) into (batch, sources, channels, samples)."""
         n_samples, spectra = mixture.shape[-1], _spectra(mixture)
         masks = self.masks(bands.features(bands.measured(spectra))[0])
         estimates = mixture.new_empty(*masks.shape[:3], n_samples)
@@ -86,7 +86,7 @@ class MaskNetwork(nn.Module):
         self.head = nn.Conv2d(first, 2 * n_sources, 1)
 
     def forward(self, features: Tensor) -> Tensor:
-        """(batch, frames, bands, features) to masks, (batch, sources, 2, frames, bands)."""
+        """Turn (batch, frames, bands, features) into masks (batch, sources, 2, frames, bands)."""
         n_frames = features.shape[1]
         # Convolutions see a view of channels-last memory, where they are fastest.
         x = F.pad(features, (0, 0, 0, 0, 0, -n_frames % _FRAME_STRIDE)).permute(0, 3, 1, 2)
@@ -122,6 +122,7 @@ class _Local(nn.Module):
         self.convolution = nn.Conv2d(channels, channels, 3, padding=1)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Add a rectified 3 × 3 convolution to (batch, channels, frames, bands)."""
         return x + F.relu(self.convolution(x), inplace=True)
 
 
@@ -136,6 +137,7 @@ class _AcrossBands(nn.Module):
             self.widen.weight.mul_(0.3)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Add to (batch, channels, frames, bands) a learned mix of each frame's bands."""
         change: Tensor = self.widen(self.narrow(x.contiguous()).relu_())
         return x + change.contiguous(memory_format=torch.channels_last)
 
@@ -151,6 +153,7 @@ class _Recurrent(nn.Module):
         self.linear = nn.Linear(channels // 2 * 2, channels)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Add the BiLSTM's output along `axis` to (batch, frames, bands, channels)."""
         steps = self.norm(x).movedim(self.axis, 0)
         change: Tensor = self.linear(self.lstm(steps.flatten(1, 2))[0])
         return x + change.view(steps.shape).movedim(0, self.axis)
@@ -165,5 +168,6 @@ class _Up(nn.Module):
         self.refine = _Local(outer) if refine else nn.Identity()
 
     def forward(self, x: Tensor, skip: Tensor) -> Tensor:
+        """Upsample (batch, inner, frames, bands) to the shape of `skip`, add that, and refine."""
         refined: Tensor = self.refine(self.convolution(x).add_(skip).relu_())
         return refined

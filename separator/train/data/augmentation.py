@@ -126,7 +126,7 @@ def _as_one(settings: AugmentationSettings, rng: np.random.Generator) -> Matrix:
 def _image(
     settings: AugmentationSettings, width: float, pan: float, swap: bool, rng: np.random.Generator
 ) -> Matrix:
-    """Build a matrix that scales the side and adds some mid to it. `width`, `pan` lie in ±1."""
+    """Build a stereo matrix that changes the width and the pan, each by an amount within ±1."""
     side = 10 ** (width * settings.width_db / 20) * (-1 if swap else 1)
     side *= rng.random() >= (_MONO_CHANCE if settings.width_db else 0)
     pan *= _MAX_PAN if settings.width_db else 0

@@ -81,7 +81,7 @@ def finished_targets(batch: Mapping[str, Tensor]) -> Tensor:
 
 
 def band_sums(targets: Tensor) -> dict[str, Tensor]:
-    """Compute the features and the three sums, from measured (sources, 2, frames, bins) spectra."""
+    """Give the band masker's features and loss terms, from (sources, 2, frames, bins) spectra."""
     mixture = torch.view_as_complex(torch.view_as_real(targets).sum(0))
     features, power = bands.features(mixture)
     return {

@@ -33,7 +33,7 @@ class SongOfStems(Recording, Protocol):
 
     @property
     def loudness(self) -> ArrayLike:
-        """(stems, seconds): the mean square of each stem in each whole second."""
+        """The mean square of each stem in each whole second, as (stems, seconds)."""
 
     def sources(self) -> Audio:
         """Read the whole song as (stems, channels, samples), to validate on."""

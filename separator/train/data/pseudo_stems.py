@@ -65,6 +65,7 @@ class PseudoStems:
         span_s: Seconds,
         level: float | None,
     ) -> None:
+        """Find each song's gain to `level`, and weigh each second as an example's start."""
         self._songs = [pseudo.song for pseudo in songs]
         levels = np.array([song_level(song) for song in self._songs])
         self._gains = ((level or np.median(levels)) / levels).tolist()

@@ -58,7 +58,7 @@ def choose_segments(catalog: Catalog, saved: Path | None, hours: float = 0) -> p
 
 
 def rows_id(rows: pd.DataFrame) -> str:
-    """Digest excerpts or segments by what is heard in them, and not by where their files lie."""
+    """Digest excerpts by their ids and collections, or segments by their ids and stem folders."""
     if "excerpt_id" not in rows:
         return digest(rows[["segment_id", "stems_path"]].to_numpy().tolist())
     heard = rows[["excerpt_id", "collection"]].astype(object)

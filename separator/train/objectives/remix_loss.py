@@ -13,7 +13,7 @@ def remix_loss(
     rest_weight: float,
     distance: Distance = mean_absolute_error,
 ) -> Tensor:
-    """|ŝ_i - s_i|₁ + λ |Σ_{j≠i} ŝ_j - m|₁, as means, for estimates of `excerpts + added`."""
+    """Give |ŝ_i - s_i|₁ + λ |Σ_{j≠i} ŝ_j - m|₁, as means, for estimates of `excerpts + added`."""
     estimates = estimates.float()  # λ = 1e-6 would vanish in half precision
     own = estimates[:, source]
     rest = estimates.sum(dim=1) - own
