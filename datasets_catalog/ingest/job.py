@@ -183,9 +183,9 @@ def _process(plan: Plan, runner: Runner, label: str, works: list[Work]) -> Itera
         Progress(label, len(works)) as bar,
         closing(runner.map(process_tracks, plan, works)) as done,
     ):
-        for outcome in done:
-            yield outcome
-            bar.advance()
+        for outcomes in done:
+            yield from outcomes
+            bar.advance(len(outcomes))
 
 
 def _publish(inventory: Inventory, runner: Runner) -> Changes:

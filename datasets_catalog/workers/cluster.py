@@ -45,7 +45,7 @@ class DaskRunner:
         self._client, self._address = client, address
 
     def map(self, task: Task[T], plan: Any, items: Sequence[Any]) -> Generator[T, None, None]:
-        """Yield the result of each item, as its batch finishes."""
+        """Yield `task(plan, batch)` for batches of items, as they finish."""
         import distributed
 
         client = self._client
@@ -61,7 +61,7 @@ class DaskRunner:
         futures = client.map(operator.call, calls, key="tacet", pure=False, retries=2)
         try:
             for future in distributed.as_completed(futures, loop=client.loop):
-                yield from future.result()
+                yield future.result()
         except (distributed.KilledWorker, CancelledError) as error:
             raise TacetError(
                 f"The Dask cluster at {self._address} lost its scheduler, or one worker after "

@@ -18,7 +18,6 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Future
 from contextlib import suppress
 from contextvars import ContextVar, copy_context
-from itertools import chain
 from logging.handlers import QueueHandler
 from multiprocessing.context import SpawnContext, SpawnProcess
 from multiprocessing.pool import ThreadPool
@@ -35,8 +34,8 @@ if TYPE_CHECKING:  # Training imports this module too, and must run without pebb
     from pebble import ProcessPool
 
 T = TypeVar("T")
-Task = Callable[[Any, Sequence[Any]], list[T]]
-"""A function of a plan and a batch of items, which returns a result for each item."""
+Task = Callable[[Any, Sequence[Any]], T]
+"""A function of a plan and a batch of items."""
 Heartbeat = Callable[[], None]
 """A function that work calls every few seconds, to show that it has not hung."""
 
@@ -212,7 +211,7 @@ class Runner(Protocol):
     """Something that runs a task for many files at once, on this machine or on a cluster."""
 
     def map(self, task: Task[T], plan: Any, items: Sequence[Any]) -> Generator[T, None, None]:
-        """Yield the result of each item, as its batch finishes. Closing it gives up the rest."""
+        """Yield `task(plan, batch)` for batches of items, as they finish, until it is closed."""
 
 
 def dealt(items: Sequence[T], n_workers: int) -> list[Sequence[T]]:
@@ -234,7 +233,7 @@ class LocalRunner:
         self._processes.close()
 
     def map(self, task: Task[T], plan: Any, items: Sequence[Any]) -> Generator[T, None, None]:
-        """Yield the result of each item, as its batch finishes. Closing it gives up the rest.
+        """Yield `task(plan, batch)` for batches of items, as they finish, until it is closed.
 
         A batch lets a worker overlap its files. That gains nothing if several workers fill every
         core, so the files then go one by one, which shows the progress better.
@@ -244,8 +243,7 @@ class LocalRunner:
         (context := copy_context()).run(workers.set, self._processes)
         try:
             with ThreadPool(self.workers) as pool:
-                done = pool.imap_unordered(lambda b: context.copy().run(task, plan, b), batches)
-                yield from chain.from_iterable(done)
+                yield from pool.imap_unordered(lambda b: context.copy().run(task, plan, b), batches)
         except BaseException:
             self._processes.close()
             raise

@@ -154,7 +154,7 @@ class NoWorkers:
 
     def map(self, task, plan, items):
         workers.set(self)
-        yield from task(plan, items)
+        yield task(plan, items)
 
 
 def three_cards():

@@ -76,7 +76,7 @@ class SharedWorker:
     """Runs tasks in this thread, so that all tests share one worker and its import of torch."""
 
     def map(self, task, plan, items):
-        return (task(plan, [item])[0] for item in items)
+        return (task(plan, [item]) for item in items)
 
 
 def plan_of(workspace, detector, **settings):

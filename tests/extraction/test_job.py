@@ -188,7 +188,7 @@ def test_a_song_that_is_renamed_over_a_file_does_not_mix_with_it(workspace, tmp_
 def test_a_worker_reads_the_next_track_and_stores_the_last_while_it_labels(workspace, album):
     class OneBatch:
         def map(self, task, plan, items):
-            yield from task(plan, items)
+            yield task(plan, items)
 
     plan = labelling_plan(workspace, Pipelined(workspace / "calls"))
     assert run_job(plan, files_of(workspace, album), OneBatch()).statuses == {"ok": 3}

@@ -36,7 +36,7 @@ def test_a_decoder_that_hangs_or_crashes_costs_only_its_file(workspace, tmp_path
 
 def test_a_runners_worker_serves_every_step_passes_on_its_log_and_ends_with_it(caplog):
     def task(plan, items):
-        return workers.get().call(id, describe_worker, 60)[:1]
+        return workers.get().call(id, describe_worker, 60)[0]
 
     with LocalRunner(2) as runner:
         [first], [second] = (runner.map(task, None, [1]) for _ in range(2))
