@@ -53,8 +53,10 @@ def test_a_teacher_that_mines_hears_a_track_once(ws, tacet, commands):
 def test_adding_a_miner_runs_only_that_one_and_both_must_agree(ws, tacet):
     tacet("extract", ws)
     before = heard_s()
-    # An untrained separator hears every source everywhere.
+    # With no weights, a masker shares each band equally, and so hears every source everywhere.
     model = build_model(ModelSettings(model="band_masker"), list(bands.BANDS_HZ))
+    for weight in model.parameters():
+        weight.detach().zero_()
     save_separator(second := ws.parent / "second/model.safetensors", model, {})
     tacet(
         "extract", ws, "--miner", bands.COUNTED, "--miner", second, "--trust-class", bands.COUNTED
