@@ -1,7 +1,10 @@
 """Check a command's options before they are stored, so that a wrong one is never remembered."""
 
 import logging
-from collections.abc import Iterable
+import sys
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +21,7 @@ from datasets_catalog.labelled.musdb_layout import find_partial_songs, find_spli
 from datasets_catalog.labelled.stem_sets import assign_stems
 from datasets_catalog.labelled.weak_labels import read_weak_labels
 from datasets_catalog.unlabeled.scan import open_collection, scheme_of
+from datasets_catalog.workers.pool import Heartbeat, Workers, WorkFailedError
 from separator.loading.reference import ModelReference, open_model
 from separator.models.settings import ARCHITECTURES, ModelSettings
 from separator.teaching.settings import BOTH, DETECTOR, SELF, SEPARATOR
@@ -39,6 +43,7 @@ from .settings import BASELINE, CONTROL, REMIX, STUDENT, Settings
 
 log = logging.getLogger(__name__)
 
+_TRIAL_S = 600.0
 _NOISE = np.random.default_rng(0).normal(0, 0.1, (2, SAMPLE_RATE)).astype(np.float32)
 
 
@@ -176,10 +181,15 @@ def _check_detector(folder: Path, load: bool) -> None:
     if (folder / THRESHOLDS_FILE).exists():
         Thresholds.load(folder)
     if load:
-        from silence_detector.detector import Detector  # torch
+        _try_apart(partial(_try_detector, folder), str(folder))
 
-        if not np.isfinite(Detector.load(folder).probabilities([_NOISE[0]])).all():
-            raise DataError(f"The detector at {folder} gives values that are not finite.")
+
+def _try_detector(folder: Path, _: Heartbeat) -> None:
+    """Load a detector, and refuse it if its output for noise is not finite."""
+    from silence_detector.detector import Detector  # torch
+
+    if not np.isfinite(Detector.load(folder).probabilities([_NOISE[0]])).all():
+        raise DataError(f"The detector at {folder} gives values that are not finite.")
 
 
 def _separators(root: Path, settings: Settings) -> set[ModelReference]:
@@ -194,12 +204,31 @@ def _check_separator(model: ModelReference, load: bool) -> None:
     """Find a separator. With `load`, also try it on noise, unless it is a published one."""
     model.identity()
     if load and (model.is_path or model.is_class):
-        from separator.inference.separator import Separator  # torch
+        _try_apart(partial(_try_separator, model), model.name)
 
+
+def _try_separator(model: ModelReference, _: Heartbeat) -> None:
+    """Load a separator, and refuse it if it cannot separate noise into finite stems."""
+    from separator.inference.separator import Separator  # torch
+
+    try:
+        Separator(open_model(model), device="cpu").separate(_NOISE, SAMPLE_RATE)
+    except DataError as error:
+        raise DataError(f"{model.name} cannot be used: {error}") from error
+
+
+def _try_apart(trial: Callable[[Heartbeat], None], name: str) -> None:
+    """Run the trial of a model in a short-lived worker, unless this process has torch already.
+
+    The process that directs a job needs no torch, which would hold 250 MB until the job ends.
+    """
+    if "torch" in sys.modules:
+        return trial(lambda: None)
+    with closing(Workers()) as workers:
         try:
-            Separator(open_model(model), device="cpu").separate(_NOISE, SAMPLE_RATE)
-        except DataError as error:
-            raise DataError(f"{model.name} cannot be used: {error}") from error
+            return workers.call(bool, trial, _TRIAL_S)  # nothing is loaded before the trial
+        except WorkFailedError as error:
+            raise DataError(f"{name} cannot be used: {error}.") from None
 
 
 def _check_runs(root: Path, settings: Settings, known: Settings) -> None:

@@ -14,6 +14,7 @@ from separator.loading.model_file import save_separator
 from separator.models.registry import build_model
 from silence_detector.detector import Detector
 from tacet_demucs import configure
+from tests import command_line
 from tests.released.music import write_music
 
 
@@ -59,6 +60,10 @@ def test_a_model_that_gives_nan_is_not_stored(tmp_path, songs, option):
         tacet("extract", tmp_path / "ws", option, path.parent)
     assert Project.open(tmp_path / "ws").settings == settings
     assert str(path.parent) in str(refusal.value) and "finite" in str(refusal.value)
+    if option == "--miner":  # a command that has not loaded torch tries the model in a worker
+        refused = command_line.tacet("extract", tmp_path / "ws", option, path.parent)
+        assert refused.returncode == 1 and "finite" in refused.stderr
+        assert "Traceback" not in refused.stderr
 
 
 @pytest.mark.parametrize(
