@@ -58,8 +58,9 @@ class StudentSettings(SettingsGroup):
 class RemixSettings(SettingsGroup):
     """The extra step on mined excerpts."""
 
-    probability: float = Field(0.25, ge=0, le=1)
-    """The chance of a remix step after each supervised batch; 0 trains without it."""
+    probability: Annotated[float, Field(ge=0, le=1)] | Literal["auto"] = 0.25
+    """The chance of a remix step after each supervised batch; 0 trains without it. With `auto` it
+    replaces half of those batches, while its source leaks on the validation songs."""
     rate_factor: float = Field(0.1, gt=0)
     """Its learning rate, as a share of the main one."""
     own_optimizer: bool = True

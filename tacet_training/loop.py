@@ -4,14 +4,13 @@ import logging
 import math
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from datasets_catalog.base.errors import TacetError, UsageError
@@ -94,6 +93,7 @@ class _Loop:
         self.outcome = Outcome(**state.get("outcome", {}))
         self.saved_step = self.outcome.step
         self.owes_validation: bool = state.get("owes_validation", False)
+        objective.probed = state.get("probed", {})
         if state:
             learner.load_state_dict(state["learner"])
             log.info("%s: resuming after step %d of %d.", self.label, self.saved_step, self.n_steps)
@@ -103,20 +103,20 @@ class _Loop:
         """Take the remaining steps, with the validations and checkpoints that fall due."""
         outcome = self.outcome
         epochs = math.ceil(self.n_steps * self.settings.batch_size / self.objective.n_crops)
-        share = self.learner.share
         saved_at = clock = time.monotonic()
         with StopRequest() as stop, Progress(self.label, self.n_steps, outcome.step) as progress:
             if self.owes_validation:
                 self._end_step(stop, stops=False, saves=False)
                 clock = time.monotonic()
-            steps, device = range(outcome.step, self.n_steps), self.learner.device
-            for updates in prefetched(self.objective, steps, share, device):
+            for updates in self._remaining_updates():
                 outcome.data_wait_s += time.monotonic() - clock
                 losses = [self.learner.learn(update, outcome.step) for update in updates]
                 due = time.monotonic() - saved_at >= compute.checkpoint_every_s
                 # Ranks decide together, or one would wait for another that has left.
                 stops, dues, *losses = self.ranks.add_up([stop.made, due, *losses])
                 self._record(updates, losses)
+                if self.objective.probe_every and outcome.step % self.objective.probe_every == 0:
+                    self._probe()
                 outcome.train_s += time.monotonic() - clock
                 progress.advance(note=f"Loss {losses[0]:.4f}")
                 self.owes_validation = self._is_one_of(self.settings.validations or epochs)
@@ -126,6 +126,20 @@ class _Loop:
                     saved_at = clock
         if self.ranks.is_first:
             self.checkpoints.keep_only(self.n_steps)
+
+    def _remaining_updates(self) -> Iterator[Sequence[Update]]:
+        """Yield each remaining step's updates. None is loaded before the probe that it follows."""
+        every, learner = self.objective.probe_every or self.n_steps, self.learner
+        while (first := self.outcome.step) < self.n_steps:
+            steps = range(first, min(self.n_steps, first - first % every + every))
+            yield from prefetched(self.objective, steps, learner.share, learner.device)
+
+    def _probe(self) -> None:
+        """Have the objective measure the model that would be kept, and add that to the curves."""
+        with self.learner.evaluating() as model, self.learner.autocast():
+            self.objective.probed = self.objective.probe(model, self.learner.micro_batch_size)
+        for name, value in self.objective.probed.items():
+            self.curves.add(f"probe/{name}", value)
 
     def _end_step(self, stop: StopRequest, stops: bool, saves: bool) -> None:
         """Validate and save if either is due, and raise if training was asked to stop.
@@ -169,20 +183,16 @@ class _Loop:
 
     def _validate(self, stop: StopRequest) -> bool:
         """Score the model, and keep it if it is due. Give False if a stop cut this short."""
-        outcome, model = self.outcome, self.learner.kept_model
-        self.ranks.copy_buffers_of_first(model)
-        was_training = model.training
-        model.eval()
-        own = []
-        for song in self.ranks.share(self.objective.n_validation_songs):
-            if stop.made:
-                break
-            with torch.no_grad():
+        outcome, own = self.outcome, []
+        self.ranks.copy_buffers_of_first(self.learner.kept_model)
+        with self.learner.evaluating() as model:
+            for song in self.ranks.share(self.objective.n_validation_songs):
+                if stop.made:
+                    break
                 result = self.objective.validate(model, song)
-            own += [item for item in result.figures.items() if math.isfinite(item[1])]
-            for name, audio in result.audio.items() if song == 0 else ():
-                self.curves.add_audio(name, audio, outcome.step)
-        model.train(was_training)
+                own += [item for item in result.figures.items() if math.isfinite(item[1])]
+                for name, audio in result.audio.items() if song == 0 else ():
+                    self.curves.add_audio(name, audio, outcome.step)
         if any(self.ranks.gather(stop.made)):
             return False
         pairs = [pair for part in self.ranks.gather(own) for pair in part]
@@ -216,6 +226,7 @@ class _Loop:
                 "outcome": vars(self.outcome),
                 "curves": self.curves.state_dict(),
                 "owes_validation": self.owes_validation,
+                "probed": dict(self.objective.probed),
             }
             self.checkpoints.save(self.outcome.step, state)
             self.curves.save()

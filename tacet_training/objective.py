@@ -23,7 +23,7 @@ class Update:
     rate_factor: float = 1.0
     """Its learning rate, as a share of the scheduled one."""
     frequency: float = 1.0
-    """The share of the steps that have an update of this kind."""
+    """The share of the steps to which this kind adds an update."""
 
     def __len__(self) -> int:
         return len(next(iter(self.batch.values())))
@@ -55,13 +55,21 @@ class Objective(Protocol):
     n_validation_songs: int
     optimizers: Sequence[str] = (MAIN,)
     """A name for each Adam."""
+    probe_every: int = 0
+    """Steps between two calls of `probe`; 0 for none."""
+    probed: Mapping[str, float] = {}
+    """What `probe` last gave. The loop sets it, and keeps it in checkpoints."""
 
     def updates(self, step: int, share: range) -> Sequence[Update]:
         """Load the updates of `step`, with the examples numbered `share` of each global batch.
 
-        They depend on the seed and the arguments alone. So the step number is all the data
-        position and random state there is, and ranks agree on every draw without talking.
+        They depend on the seed, the arguments and `probed` alone. So the step number is all the
+        data position and random state there is, and ranks agree on every draw without talking.
         """
+
+    def probe(self, model: nn.Module, micro_batch_size: int) -> dict[str, float]:
+        """Measure whatever of `model` the coming steps' updates depend on, alike on all ranks."""
+        return {}
 
     def each_update(self, step: int, share: range) -> Sequence[Update]:
         """Load one update of each kind that any step can have, to measure memory and time on."""

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any, cast
 
 import torch
@@ -152,6 +152,18 @@ class Learner:
         """The model to validate and to keep: the averaged weights, if there are any."""
         return self._average.module if self._average else self._model
 
+    @contextmanager
+    def evaluating(self) -> Iterator[nn.Module]:
+        """Give `kept_model` in evaluation mode and without gradients, until the block ends."""
+        model, was_training = self.kept_model, self.kept_model.training
+        with torch.no_grad():
+            yield model.eval()
+        model.train(was_training)
+
+    def autocast(self) -> AbstractContextManager[Any]:
+        """Give the context in which a forward pass has the precision of training."""
+        return autocast(self.device, self._compute.precision)
+
     def learn(self, update: Update, step: int) -> float:
         """Take the update's optimiser step, and give this rank's part of the loss.
 
@@ -178,7 +190,7 @@ class Learner:
             torch.manual_seed(hash((settings.seed, step, self.share[start])) % 2**63)
             is_last = start + len(piece) == len(update)
             with self._parallel.no_sync() if self._parallel and not is_last else nullcontext():
-                with autocast(self.device, self._compute.precision):
+                with self.autocast():
                     loss = self._objective.loss(self._forward, piece).mean()
                 loss = loss * len(piece) / settings.batch_size
                 (loss * self._ranks.count).backward()  # DDP averages over the ranks

@@ -184,7 +184,8 @@ def separator(name: str, bench: Bench) -> Rows:
     Demucs is that of `paper`, and the others those of `gpu`. To save time, only each preset's own
     model takes the preset's whole batch.
     """
-    preset, changes = "paper" if name == "demucs" else "gpu", bench.changes(name)
+    preset = "paper" if name == "demucs" else "gpu"
+    changes = {"separator.remix.probability": 0.25} | bench.changes(name)  # `auto` starts later
     if name != bench.settings(preset, {}).separator.model:
         changes = {"separator.batch_size": _SHORT_BATCH} | changes
     settings, songs = bench.settings(preset, changes), bench.songs()

@@ -18,6 +18,10 @@ ONE_MINER = {
     "miner": {"kind": "detector"},
     "calibration": {"min_threshold": "auto"},
 }
+AUTO_REMIX = {
+    **{"probability": "auto", "rate_factor": 1, "own_optimizer": False, "rest_weight": 1},
+    **{"augment": True, "distance": "same"},
+}
 
 
 def in_todays_keys(changes):
@@ -41,6 +45,11 @@ def test_a_preset_has_the_values_of_the_last_revision(preset):
                 changes = merged(changes, {"separator": {"normalize": "standardize"}})
             if preset in ("cpu", "gpu"):
                 changes = merged(changes, ONE_MINER)
+            if not preset.startswith("paper"):
+                remix = AUTO_REMIX
+                if preset == "cpu" and model in ("", "band_masker"):
+                    remix = remix | {"excerpt_s": 2.2}
+                changes = merged(changes, {"separator": {"remix": remix}})
             assert preset_settings(preset, model) == in_todays_keys(changes), name
 
 

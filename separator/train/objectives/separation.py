@@ -1,6 +1,8 @@
 """What the separator learns from: supervised batches, and remixed excerpts."""
 
+import logging
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -8,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from datasets_catalog.base.units import to_samples
+from datasets_catalog.labelled.song_cache import CachedSong
 from separator.inference.separator import separate_array
 from separator.metrics.scoring import score_track
 from separator.models.band_masker.network import BandMasker
@@ -17,6 +20,7 @@ from separator.settings import SeparatorSettings
 from separator.train.data.batches import Bands, Batches, Waveforms, finished_targets
 from separator.train.data.examples import SongOfStems, Stream
 from separator.train.data.sampler import Material
+from separator.train.objectives.leakage import LeakageProbe, leaking
 from separator.train.objectives.losses import (
     distance_of,
     norm_ratio,
@@ -26,9 +30,13 @@ from separator.train.objectives.losses import (
 from separator.train.objectives.remix_loss import remix_loss
 from tacet_training.objective import MAIN, Objective, Update, Validation
 
+log = logging.getLogger(__name__)
+
 SUPERVISED = "supervised"
 REMIX = "remix"
 _CLIP_S = 8.0
+_AUTO_SHARE = 0.5
+_PROBE_EVERY = 25
 
 
 def suits_bands(model: SeparationModel, loss: LossSettings) -> bool:
@@ -73,7 +81,7 @@ class SeparatorObjective(Objective):
         self._valid, self._settings = valid, settings
         self._sources, self._is_student = material.sources, bool(material.pseudo)
         self._remix_loss = _remix_loss_settings(settings)
-        forms = [
+        self._forms = forms = [
             Bands if suits_bands(model, loss) else Waveforms
             for loss in (settings.loss, self._remix_loss)
         ]
@@ -83,14 +91,42 @@ class SeparatorObjective(Objective):
         self.remixed_sources = self._batches.sampler.remixed_sources
         self.n_crops = self._batches.sampler.n_crops
         self.n_validation_songs = len(valid)
+        if self.remixed_sources and settings.remix.probability == "auto":
+            self.probe_every = _PROBE_EVERY
+
+    @cached_property
+    def _probe(self) -> LeakageProbe:
+        """The examples of the validation songs on which leakage is measured."""
+        songs = cast(Sequence[CachedSong], self._valid)  # only a student validates on other tracks
+        probe = LeakageProbe(songs, self._settings, self._forms[0])
+        for source in (source for source in self.remixed_sources if source not in probe.sources):
+            log.warning(
+                "No validation song has audible %s, so nothing shows whether the remix step would "
+                "help that source, and it is left out. Add such a song to data.validation_songs.",
+                source,
+            )
+        return probe
+
+    def probe(self, model: nn.Module, micro_batch_size: int) -> dict[str, float]:
+        """Measure how much leaks into each source on the validation songs."""
+        return self._probe.measure(model, micro_batch_size)
 
     def updates(self, step: int, share: range) -> list[Update]:
-        """Load a step's supervised update and, by the remix probability, a remix step."""
-        updates = [Update(SUPERVISED, self._batches.supervised(step, share))]
+        """Load a step's supervised update and, by the remix probability, a remix step after it.
+
+        Under `auto`, a remix step for a source that leaks takes the supervised update's place. So
+        a run makes as many updates as its control, and equals it if no source ever leaks.
+        """
         coin = Stream.REMIX_STEP.rng(self._settings.seed, step)
-        if self.remixed_sources and coin.random() < self._settings.remix.probability:
-            updates.append(self.remixed(str(coin.choice(self.remixed_sources)), step, share))
-        return updates
+        chance, sources = self._settings.remix.probability, self.remixed_sources
+        if is_auto := chance == "auto":
+            chance, sources = _AUTO_SHARE, leaking(self.probed, sources)
+        remixed = []
+        if sources and coin.random() < float(chance):
+            remixed.append(self.remixed(str(coin.choice(sources)), step, share))
+        if remixed and is_auto:
+            return remixed
+        return [Update(SUPERVISED, self._batches.supervised(step, share)), *remixed]
 
     def each_update(self, step: int, share: range) -> list[Update]:
         """Load a supervised update, and a remix step if there are excerpts."""
@@ -101,7 +137,8 @@ class SeparatorObjective(Objective):
         """Load a remix step on excerpts in which `source` is silent."""
         remix, batch = self._settings.remix, self._batches.remixed(source, step, share)
         optimizer = REMIX if remix.own_optimizer else MAIN
-        return Update(f"{REMIX}/{source}", batch, optimizer, remix.rate_factor, remix.probability)
+        frequency = 0 if remix.probability == "auto" else remix.probability
+        return Update(f"{REMIX}/{source}", batch, optimizer, remix.rate_factor, frequency)
 
     def loss(self, model: nn.Module, update: Update) -> Tensor:
         """Run `model` on the batch, and give the supervised or the remix loss, as it needs."""

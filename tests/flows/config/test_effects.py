@@ -44,6 +44,7 @@ CHANGED = {
     "loss.ignore": {"loss.ignore": ["other"]},
     "loss.distance": {"loss.distance": "l1"},
     "loss.dissimilarity_weight": {"loss.dissimilarity_weight": 0.1},
+    "remix.probability": {"remix.probability": 0.1},
     "remix.distance": {"remix.distance": "l1"},
     "schedule": {"schedule": "step"},
     "downsample": {"downsample": 2},
