@@ -45,7 +45,6 @@ def test_a_preset_has_the_values_of_the_last_revision(preset):
                 changes = merged(changes, {"separator": {"normalize": "standardize"}})
             if preset in ("cpu", "gpu"):
                 changes = merged(changes, ONE_MINER)
-            if not preset.startswith("paper"):
                 remix = AUTO_REMIX
                 if preset == "cpu" and model in ("", "band_masker"):
                     remix = remix | {"excerpt_s": 2.2}
