@@ -117,7 +117,7 @@ def row(preset: str, settings: SeparatorSettings) -> list[object]:
 
 def _row(preset: str, settings: SeparatorSettings) -> list[object]:
     weights, step, segment_s, segment = measure(settings)
-    n_adams = 1 + (settings.remix.own_optimizer and settings.remix.probability != 0)
+    n_adams = 1 + settings.remix.has_second_adam
     kept = weights * (1 + 2 * n_adams + bool(settings.average_decay))
     # Validation separates while the optimisers and the last gradients are held.
     training = kept + max(step, weights + segment)

@@ -22,12 +22,13 @@ from benchmarks.remix_songs import TWO_SOURCES, SongSet, TruePool, corpus_songs,
 from benchmarks.seeds import side_by_side
 from datasets_catalog.base.files import digest, write_text
 from datasets_catalog.catalog.reader import Catalog
+from datasets_catalog.held_out.gate import Gate
 from datasets_catalog.labelled.song_cache import SongCache
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from separator.evaluation import evaluate, model_system
 from separator.metrics.comparison import Comparison
 from separator.metrics.summary import track_medians
-from separator.settings import SeparatorSettings
+from separator.settings import FULL_STRENGTH, SeparatorSettings
 from separator.train.data.batches import Waveforms
 from separator.train.data.excerpts import excerpt_pools
 from separator.train.data.sampler import Material
@@ -74,17 +75,19 @@ def song_set(name: str, corpus: Path, mir1k: Path | None, scratch: Path) -> Song
 
 def folder_of(args: Namespace, run: Run) -> Path:
     """Give the folder of a run's results, which depends on all that the options change of it."""
-    key = digest([args.updates, args.set, str(args.mined) * (run.row == "mined")])
+    key = digest([args.updates, args.set, args.first + str(args.mined) * (run.row == "mined")])
     return args.scratch / "runs" / "-".join([*map(str, run), key])
 
 
 def material_of(args: Namespace, run: Run, songs: SongSet, own: SeparatorSettings) -> Material:
     """Give the labelled songs and the excerpts that a run learns from."""
-    labelled = songs.labelled if run.size == "all" else songs.labelled[: int(run.size)]
+    labelled = sorted(songs.labelled, key=lambda song: song.name != args.first)
+    labelled = labelled if run.size == "all" else labelled[: int(run.size)]
     sources = labelled[0].source_names
     if run.row == "mined":
         catalog = Catalog(args.mined)
-        rows = catalog.excerpts()
+        held_out = [song.song for song in (*songs.valid, *songs.test)]
+        rows = Gate(SongCache(args.scratch / "songs"), held_out).rows(catalog, catalog.excerpts())
         rows = rows[rows["source"].isin(sources)]
         return Material(labelled, (), excerpt_pools(catalog, rows, own.remix))
     if run.row in ("true", "always"):
@@ -100,7 +103,8 @@ def train_and_score(args: Namespace, run: Run) -> None:
     songs = song_set(run.songs, args.corpus, args.mir1k, args.scratch)
     changes = [f"separator.steps={args.updates}", f"separator.seed={run.seed}"]
     if run.row == "always":
-        changes.append(f"separator.remix.probability={_ALWAYS}")
+        remix = FULL_STRENGTH | {"probability": _ALWAYS}
+        changes += [f"separator.remix.{key}={json.dumps(value)}" for key, value in remix.items()]
         changes.append(f"separator.steps={round(args.updates / (1 + _ALWAYS))}")
     settings = settings_of("cpu", [*songs.settings, *args.set, *changes, "separator.validations=1"])
     own = settings.separator
@@ -130,12 +134,13 @@ def results(args: Namespace) -> Iterator[dict[str, Any]]:
             continue
         scores = [{s: track_medians(f / "test") for s, f in x.items()} for x in (own, control)]
         updates, leakage = figures(own, "updates"), figures(control, "leakage")
+        updates["remix/all"] = updates.sum() - updates["supervised"]
         for source, gain in Comparison.of(row, CONTROL, *scores, {}).gains.items():
             yield {
                 **{"songs": songs, "size": size, "row": row, "source": source, "gain": gain},
                 "control": pd.concat(scores[1].values()).mean().get(source, "-"),
                 "leakage": f"{leakage[source]:+.1%}" if source in leakage else "-",
-                "share": f"{updates.get(f'remix/{source}', 0) / updates.sum():.0%}",
+                "share": f"{updates.get(f'remix/{source}', 0) / args.updates:.0%}",
             }
 
 
@@ -167,13 +172,14 @@ def main() -> None:
     options.add_argument("--sets", nargs="*", choices=SETS, default=list(SETS))
     options.add_argument("--sizes", nargs="+", choices=SIZES, default=SIZES)
     options.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
+    options.add_argument("--first", default="", help="A labelled song to put before the others.")
     options.add_argument("--seeds", type=int, default=3)
     options.add_argument("--updates", type=int, default=600)
     options.add_argument("--plot", type=Path, help="A picture to write.")
     args = options.parse_args()
     for name in args.sets:
-        for song, twin in song_set(name, args.corpus, args.mir1k, args.scratch).left_out.items():
-            print(f"{song} is not scored, because it has the backing track of {twin}.")
+        for song, why in song_set(name, args.corpus, args.mir1k, args.scratch).left_out.items():
+            print(f"{song} is not scored, because {why}.")
     rows = [CONTROL, *(row for row in args.rows if row != "mined" or args.mined)]
     places = product(range(args.seeds), args.sets, args.sizes, rows)
     side_by_side(partial(train_and_score, args), [Run(*run, seed) for seed, *run in places])

@@ -45,18 +45,21 @@ class SongSet:
     settings: Sequence[str] = ()
     """Changes to the preset that the recordings need, as KEY=VALUE."""
     left_out: Mapping[str, str] = field(default_factory=dict)
-    """Each test song that is not scored, and the song whose backing track it shares."""
+    """Each test song that is not scored, and why."""
 
 
 def corpus_songs(corpus: Path, sources: Sequence[str], cache: SongCache) -> SongSet:
-    """Divide the corpus's training songs, and test on all its other songs with known stems."""
+    """Divide the corpus's training songs, and test on the other bands' songs with known stems."""
     songs = cache.load(find_songs(corpus / "musdb/train", sources))
     labelled = [s for name in _CORPUS_LABELLED for s in songs if s.name.startswith(name)]
     valid = [song for song in songs if song.name.startswith(_CORPUS_VALIDATION)]
     test = find_songs(corpus / "musdb/test", sources) + find_stem_songs(corpus / "stems", sources)
     test += find_partial_songs(corpus / "vocal-clips", sources)
     extra = [song for song in songs if song not in labelled + valid]
-    return SongSet(labelled, valid, extra, cache.load(test))
+    bands = tuple(f"{song.name.partition(' - ')[0]} - " for song in songs)
+    left_out = {s.name: "its band has a training song" for s in test if s.name.startswith(bands)}
+    test = [song for song in test if song.name not in left_out]
+    return SongSet(labelled, valid, extra, cache.load(test), left_out=left_out)
 
 
 def mir1k_songs(wavfile: Path, folder: Path, cache: SongCache) -> SongSet:
@@ -72,7 +75,7 @@ def mir1k_songs(wavfile: Path, folder: Path, cache: SongCache) -> SongSet:
     test, left_out = [], {}
     for song in (song for song in songs if song not in heard):
         if twin := backings.match_track(track_fingerprint([song.analysis_sources()[1]])):
-            left_out[song.name] = twin
+            left_out[song.name] = f"it has the backing track of {twin}"
         else:
             test.append(song)
     return SongSet(first + more, valid, extra, test, _MONO_KARAOKE, left_out)

@@ -1,6 +1,6 @@
 """Settings of the separator's training and evaluation. The defaults are the paper's."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
@@ -55,12 +55,22 @@ class StudentSettings(SettingsGroup):
     """A Parquet file of the segments to learn from; empty for all."""
 
 
+FULL_STRENGTH = {
+    "rate_factor": 1.0,
+    "own_optimizer": False,
+    "rest_weight": 1.0,
+    "distance": "same",
+    "augment": True,
+}
+"""The values that put a remix step on the same terms as a supervised batch."""
+
+
 class RemixSettings(SettingsGroup):
-    """The extra step on mined excerpts."""
+    """The training step on mined excerpts."""
 
     probability: Annotated[float, Field(ge=0, le=1)] | Literal["auto"] = 0.25
     """The chance of a remix step after each supervised batch; 0 trains without it. With `auto` it
-    replaces half of those batches, while its source leaks on the validation songs."""
+    replaces half of those batches while its source leaks, and is made as they are."""
     rate_factor: float = Field(0.1, gt=0)
     """Its learning rate, as a share of the main one."""
     own_optimizer: bool = True
@@ -79,6 +89,16 @@ class RemixSettings(SettingsGroup):
     """If not empty, draw only from these collections, each in proportion to its number."""
     excerpts: str = ""
     """A Parquet file of catalog rows to draw from; empty for the whole catalog."""
+
+    @property
+    def in_force(self) -> Self:
+        """These settings as training uses them, which under `auto` is with `FULL_STRENGTH`."""
+        return self.model_copy(update=FULL_STRENGTH) if self.probability == "auto" else self
+
+    @property
+    def has_second_adam(self) -> bool:
+        """Whether a run with these settings keeps an optimiser for the remix step alone."""
+        return bool(self.probability) and self.in_force.own_optimizer
 
 
 class SeparatorSettings(LoopSettings, ModelSettings):

@@ -184,7 +184,6 @@ class _Loop:
     def _validate(self, stop: StopRequest) -> bool:
         """Score the model, and keep it if it is due. Give False if a stop cut this short."""
         outcome, own = self.outcome, []
-        self.ranks.copy_buffers_of_first(self.learner.kept_model)
         with self.learner.evaluating() as model:
             for song in self.ranks.share(self.objective.n_validation_songs):
                 if stop.made:

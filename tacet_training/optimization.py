@@ -154,8 +154,9 @@ class Learner:
 
     @contextmanager
     def evaluating(self) -> Iterator[nn.Module]:
-        """Give `kept_model` in evaluation mode and without gradients, until the block ends."""
+        """Give `kept_model` alike on all ranks, in evaluation mode and without gradients."""
         model, was_training = self.kept_model, self.kept_model.training
+        self._ranks.copy_buffers_of_first(model)
         with torch.no_grad():
             yield model.eval()
         model.train(was_training)

@@ -24,6 +24,7 @@ from datasets_catalog.unlabeled.scan import open_collection, scheme_of
 from datasets_catalog.workers.pool import Heartbeat, Workers, WorkFailedError
 from separator.loading.reference import ModelReference, open_model
 from separator.models.settings import ARCHITECTURES, ModelSettings
+from separator.settings import FULL_STRENGTH
 from separator.teaching.settings import BOTH, DETECTOR, SELF, SEPARATOR
 from tacet_training.model_files import read_description
 from tacet_training.settings import ComputeSettings
@@ -96,6 +97,7 @@ def why_idle(settings: Settings, path: KeyPath) -> str | None:
     trains_detector = detector_mines(settings) and not settings.data.detector
     separator_mines = any(choice.kind == SEPARATOR for choice in miner_choices(settings))
     is_shifted = run.augment.pitch_semitones or run.augment.taught_semitones or run.augment.tempo
+    is_auto = run.remix.probability == "auto"
     rules: list[tuple[object, Iterable[str], str]] = [
         (owner == ("with_teacher",) and not has_student, ["separator"], "no --teacher is given"),
         (not has_student and key != "teacher.model.", ["teacher"], "no --teacher is given"),
@@ -103,6 +105,7 @@ def why_idle(settings: Settings, path: KeyPath) -> str | None:
         (settings.teacher.model != SELF, ["teacher.generations"], "the teacher is not `self`"),
         (not is_shifted, ["separator.augment.pitch_probability"], "pitch and tempo do not change"),
         (not separator_mines, ["miner.level_db"], "no separator mines"),
+        (is_auto, [f"separator.remix.{name}" for name in FULL_STRENGTH], "probability is `auto`"),
         (run.init, [f"separator.{name}" for name in shape], "`init` brings its own architecture"),
         (True, [f"separator.{name}" for name in others], f"the model is {run.model}"),
         (run.steps, ["separator.epochs"], "steps is not 0, and decides the length of training"),

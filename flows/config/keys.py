@@ -116,13 +116,16 @@ def validated(group: type[_Group], tree: Any, above: KeyPath = ()) -> _Group:
     try:
         return group.model_validate(tree)
     except ValidationError as error:
-        problem = error.errors()[0]
+        problem, *others = error.errors()
     place = (*above, *map(str, problem["loc"]))
+    # A setting that is a number or a word has a mistake for each, under a name of pydantic's.
+    words = [o["ctx"]["expected"] for o in others[:1] if str(o["loc"][-1]).startswith("literal[")]
+    place = place[:-1] if words else place
     key, value, shared = ".".join(place), problem["input"], place and shared_key(place)
     if problem["type"] == "extra_forbidden":
         below = next(settings_in(value, place), place) if isinstance(value, dict) else place
         raise _no_such_key(".".join(below))
-    reason = problem["msg"].removeprefix("Value error, ")
+    reason = ", or ".join([problem["msg"].removeprefix("Value error, "), *words])
     if problem["type"] == "model_type":
         member = next(each for each in fields() if each.startswith(f"{shared}."))
         reason = f"it is a group of settings, such as {key}{member.removeprefix(str(shared))}"
@@ -153,7 +156,8 @@ def _tidied(tree: Tree, above: KeyPath = ()) -> Tree:
         elif isinstance(value, str) and get_origin(kind) is tuple:
             value = [item.strip() for item in value.strip("[]").split(",") if item.strip()]
         elif isinstance(value, str):
-            value = next((c for c in get_args(kind) if _normal(str(c)) == _normal(value)), value)
+            choices = [c for each in get_args(kind) for c in get_args(each) or [each]]
+            value = next((c for c in choices if _normal(str(c)) == _normal(value)), value)
         result[key] = value
     return result
 

@@ -48,7 +48,7 @@ def dry_run(project: Project, command: str, name: str | None = None) -> str:
         (model, size), remix = _architecture_and_size(project, run), run.settings.remix
         words = f"{size:,} parameters" if size else "its size is known once it is downloaded"
         lines.append(f"Run {run.name}: {model}, {words}, {_describe_training(run)}")
-        n_optimizers = 1 + (remix.own_optimizer and remix.probability != 0)
+        n_optimizers = 1 + remix.has_second_adam
         checkpoints[stage] = checkpoint_bytes(run.settings, size, n_optimizers)
     checkpoints = {stage: size for stage, size in checkpoints.items() if stage in due}
     if sizes := ", ".join(f"{k} {size_text(size)}" for k, size in checkpoints.items() if size):

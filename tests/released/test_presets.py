@@ -18,10 +18,6 @@ ONE_MINER = {
     "miner": {"kind": "detector"},
     "calibration": {"min_threshold": "auto"},
 }
-AUTO_REMIX = {
-    **{"probability": "auto", "rate_factor": 1, "own_optimizer": False, "rest_weight": 1},
-    **{"augment": True, "distance": "same"},
-}
 
 
 def in_todays_keys(changes):
@@ -45,9 +41,9 @@ def test_a_preset_has_the_values_of_the_last_revision(preset):
                 changes = merged(changes, {"separator": {"normalize": "standardize"}})
             if preset in ("cpu", "gpu"):
                 changes = merged(changes, ONE_MINER)
-                remix = AUTO_REMIX
+                remix = {"probability": "auto"}
                 if preset == "cpu" and model in ("", "band_masker"):
-                    remix = remix | {"excerpt_s": 2.2}
+                    remix["excerpt_s"] = 2.2
                 changes = merged(changes, {"separator": {"remix": remix}})
             assert preset_settings(preset, model) == in_todays_keys(changes), name
 

@@ -97,6 +97,15 @@ def test_steps_for_a_source_that_leaks_take_the_place_of_supervised_ones(train, 
     assert curves["probe/vocals"][0][1] > 0.3
 
 
+@pytest.mark.parametrize(("probability", "terms"), [("Auto", ("main", 1)), ("0.5", ("remix", 0.1))])
+def test_only_auto_takes_the_step_at_full_strength(songs, probability, terms):
+    own = settings_of("cpu", [f"separator.remix.probability={probability}"]).separator
+    objective = prepare(Material(songs, (), {"bass": TruePool(songs, 1)}), songs, own)[1]
+    update = objective.remixed("bass", 0, range(1))
+    assert (update.optimizer, update.rate_factor) == terms
+    assert set(objective.optimizers) == {"main", update.optimizer}
+
+
 def test_a_run_in_which_no_mined_source_leaks_equals_its_control(train):
     (remix, _), (control, _) = train("remix", liked="other"), train("control", "other", ())
     torch.testing.assert_close(remix.state_dict(), control.state_dict(), rtol=0, atol=0)

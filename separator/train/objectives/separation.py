@@ -67,9 +67,7 @@ def band_distances(masks: Tensor, batch: Mapping[str, Tensor]) -> Tensor:
 
 
 class SeparatorObjective(Objective):
-    """The separator's task: a supervised batch at each step, and now and then a remix step."""
-
-    optimizers = (MAIN, REMIX)
+    """The separator's task: supervised batches, and remix steps after them or in their place."""
 
     def __init__(
         self,
@@ -78,7 +76,9 @@ class SeparatorObjective(Objective):
         valid: Sequence[SongOfStems],
         settings: SeparatorSettings,
     ) -> None:
+        settings = settings.model_copy(update={"remix": settings.remix.in_force})
         self._valid, self._settings = valid, settings
+        self.optimizers = (MAIN, REMIX) if settings.remix.has_second_adam else (MAIN,)
         self._sources, self._is_student = material.sources, bool(material.pseudo)
         self._remix_loss = _remix_loss_settings(settings)
         self._forms = forms = [

@@ -47,6 +47,8 @@ def test_settings_come_back_from_the_workspace(tmp_path, preset):
         ("seperator.remix.probability=1", "Did you mean separator.remix.probability?"),
         ("rest_weight=1", "Did you mean separator.remix.rest_weight?"),
         ("separator.remix.probability=2", "less than or equal to 1"),
+        ("separator.remix.probability=atuo", "probability cannot be 'atuo'"),
+        ("calibration.min_threshold=2", "or 'auto'"),
         ("detector.learning_rate=fast", "valid number"),
         ("detector.learning_rate=nan", "finite"),
         ("separator.model=demux", "Did you mean demucs?"),
