@@ -17,9 +17,10 @@ print(catalog.summary())
 print("Failed files:", catalog.tracks(status="failed", columns=["path", "error"]).values.tolist())
 
 # %% Why was no more mined? Look at the track that came closest to an excerpt.
-unmined = catalog.coverage().query("mined_s == 0")
-print(unmined.value_counts(["source", "reason"]))
-catalog.plot(unmined.nlargest(1, "p_best").iloc[0])  # a notebook shows the figure
+coverage = catalog.coverage().query("reason != 'not_mined'")
+print(coverage.value_counts(["source", "reason"]))
+closest = coverage.sort_values(["mined_s", "p_best"], ascending=[True, False]).iloc[0]
+catalog.plot(closest)  # a notebook shows the figure
 
 # %% Filters are applied while Parquet is read. The rest is pandas.
 loud = catalog.excerpts(level_db=slice(-40, None))

@@ -24,7 +24,11 @@ class Players(list[tuple[str, Player]]):
 
 
 def track_figure(
-    activity: pd.Series, thresholds: Mapping[str, float], runs: pd.DataFrame, verdicts: pd.DataFrame
+    title: str,
+    activity: pd.Series,
+    thresholds: Mapping[str, float],
+    runs: pd.DataFrame,
+    verdicts: pd.DataFrame,
 ) -> Figure:
     """Draw each source's curve on a logit axis, with its threshold, its runs and its verdicts.
 
@@ -52,7 +56,7 @@ def track_figure(
         axes.set_yticks(_TICKS, map(str, _TICKS))
         axes.minorticks_off()
     axes.set_xlabel("Seconds")
-    figure.suptitle(f"Track {activity['track_id']}")
+    figure.suptitle(title, parse_math=False)
     legend = {each.get_label(): each for a in figure.axes for each in (*a.lines, *a.patches)}
     figure.legend(handles=legend.values(), loc="outside lower center", ncols=4, frameon=False)
     pyplot.close(figure)  # or a notebook would show it twice

@@ -310,10 +310,12 @@ class Catalog:
         rows = rows if len(rows) else self.tracks(path=[key, Path(key).expanduser().absolute()])
         curves = self.activity(track_id=(ids := rows["track_id"]), overlaps=None)
         if curves.empty:
-            raise UsageError(f"{key} has no curves: give the id or the path of an `ok` track.")
+            raise UsageError(f"No `ok` track has the id or the path {key}: see `tracks()`.")
         thresholds, verdicts = coverage.mining_criteria(self._workspace)[0], self.verdicts()
         spans = self.runs(rejected=True, track_id=ids), verdicts[verdicts["track_id"].isin(ids)]
-        return notebook.track_figure(curves.iloc[0], thresholds, *spans)
+        return notebook.track_figure(
+            Path(rows["path"].iloc[0]).name, curves.iloc[0], thresholds, *spans
+        )
 
     @cached_property
     def _shards(self) -> ShardIndex:
@@ -378,7 +380,9 @@ def _check_row(row: Row, needed: Sequence[str]) -> None:
     if not isinstance(row, Mapping | pd.Series):
         raise UsageError(f"Give one row, such as `frame.iloc[0]`, not a {type(row).__name__}.")
     if absent := [name for name in needed if name not in row]:
-        raise UsageError(f"The row has no {absent[0]}: give a whole row of its table.")
+        raise UsageError(
+            f"The row has no {absent[0]}: give a whole row of runs, excerpts or segments."
+        )
 
 
 def _check_rows(rows: pd.DataFrame, table: str, what: object = "The table") -> None:

@@ -177,8 +177,8 @@ def _check_detector(folder: Path, load: bool) -> None:
     """Read another workspace's detector and thresholds. With `load`, also try it on noise."""
     if not (folder / MODEL_FILE).exists():
         raise DataError(
-            f"There is no detector at {folder}: name a workspace that has trained one, or mine "
-            "with a separator through --miner."
+            f"There is no detector at {folder}: name the `detector` folder of a workspace that has "
+            "finished training one, or mine with a separator through --miner."
         )
     read_description(folder, "detector")
     if (folder / THRESHOLDS_FILE).exists():

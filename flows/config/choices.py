@@ -62,7 +62,7 @@ class Choices:
         if not path.exists():
             raise MissingStageError(
                 f"{root} is not a workspace: check the path, or start one with "
-                "`tacet run WORKSPACE --musdb DIR --unlabeled DIR`."
+                "`tacet extract WORKSPACE --musdb DIR --unlabeled DIR`, or with `tacet run`."
             )
         tree = read_toml(path)
         check_format(path, version := tree.pop("format_version", None), FORMAT_VERSION)

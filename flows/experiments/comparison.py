@@ -17,6 +17,7 @@ from separator.loading.bags import PUBLISHED
 from separator.loading.reference import ModelReference
 from separator.metrics.comparison import Comparison, Differences
 from separator.metrics.summary import track_medians
+from tacet_training.model_files import read_description
 
 from ..config.project import Project
 from ..config.settings import BASELINE
@@ -134,9 +135,17 @@ def comparison_of(project: Project, a: str, b: str) -> Comparison:
     differences: Differences = {"model": (a, b)}
     if all((folder / RUN_FILE).exists() for folder in folders):
         differences = Run.load(folders[0]).differences(Run.load(folders[1]))
+        if (first := _collections(folders[0])) != (second := _collections(folders[1])):
+            differences = {"collections": (first, second), **differences}
     # Two equal seeds add nothing to the interval, which leaves the one over songs.
     found = Comparison.of(a, b, {0: own, 1: own}, {0: other, 1: other}, differences)
     return replace(found, gains={name: replace(g, seeds=1) for name, g in found.gains.items()})
+
+
+def _collections(folder: Path) -> str:
+    """Name the collections whose excerpts the model in `folder` has learnt from."""
+    mined = read_description(folder, "separator")["provenance"].get("snapshot") or {}
+    return ", ".join(mined.get("collections", []))
 
 
 def given_model(project: Project, name: str) -> ModelReference | None:

@@ -1,5 +1,6 @@
 """Train a separator, with the remix step, as a student, or with neither."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,10 +23,12 @@ from separator.train.data.examples import SongOfStems
 from separator.train.data.excerpts import ExcerptPool, excerpt_pools
 from separator.train.data.pseudo_stems import PseudoSong
 from separator.train.data.sampler import Material
-from separator.train.objectives.separation import SeparatorObjective
+from separator.train.objectives.separation import REMIX, SeparatorObjective
 from tacet_training.loop import fit
 from tacet_training.ranks import Ranks
 from tacet_training.settings import ComputeSettings
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,9 @@ def train_separator(
     pools, mined = _open_excerpts(excerpts, settings) if excerpts else ({}, None)
     model, objective = prepare(Material(train, pseudo, pools), valid, settings)
     summary = fit(objective.trained, objective, settings, compute, folder, fingerprint).summary()
+    unused = [s for s in objective.remixed_sources if f"{REMIX}/{s}" not in summary["updates"]]
+    if unused and objective.probe_every:
+        log.info("No remix step was needed for %s, which did not leak.", " or ".join(unused))
     if Ranks.current().is_first:
         provenance = {
             "settings": settings.model_dump(mode="json"),

@@ -37,6 +37,7 @@ def test_one_seed_is_not_enough_and_more_are_trained_once(workspace, tacet):
     assert models(workspace) == before
     [(run, found)] = json.loads(tacet("compare", workspace, "--seeds=2", "--json")).items()
     assert (run, found["seeds"], found["control"]) == ("remix", 2, "baseline")
+    assert found["differences"]["collections"] == ["more, unlabeled", "unlabeled"]
     assert found["low_db"] < found["gain_db"] < found["high_db"]
     assert found["verdict"] == "no difference" and len(found["sources"]) == 4
     assert (after := models(workspace)).keys() - before.keys() == {"baseline@1", "remix@1"}
