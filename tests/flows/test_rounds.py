@@ -37,7 +37,6 @@ def test_one_seed_is_not_enough_and_more_are_trained_once(workspace, tacet):
     assert models(workspace) == before
     [(run, found)] = json.loads(tacet("compare", workspace, "--seeds=2", "--json")).items()
     assert (run, found["seeds"], found["control"]) == ("remix", 2, "baseline")
-    assert found["differences"]["collections"] == ["more, unlabeled", "unlabeled"]
     assert found["low_db"] < found["gain_db"] < found["high_db"]
     assert found["verdict"] == "no difference" and len(found["sources"]) == 4
     assert (after := models(workspace)).keys() - before.keys() == {"baseline@1", "remix@1"}
@@ -144,6 +143,7 @@ def test_a_second_collection_begins_a_round_and_loses_nothing(workspace, tacet, 
     by_round = by_round.groupby("round")["sdr_db"].mean()
     assert found["gain_db"] == pytest.approx(by_round[2] - by_round[1])
     assert found["low_db"] < found["gain_db"] < found["high_db"]
+    assert found["differences"]["collections"] == ["more, unlabeled", "unlabeled"]
     assert (found["seeds"], found["songs"], found["verdict"]) == (1, 3, "no difference")
     assert "rounds/1/remix" in tacet("compare", workspace, "rounds/1/remix", "rounds/2/remix")
 

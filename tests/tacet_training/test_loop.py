@@ -13,12 +13,12 @@ from tacet_training.curves import read_curves
 from tacet_training.devices import autocast, choose_device
 from tacet_training.loop import TrainingStoppedError, fit
 from tacet_training.model_files import load_weights, save_weights
-from tacet_training.objective import MAIN, Update, Validation
+from tacet_training.objective import MAIN, Objective, Update, Validation
 from tacet_training.optimization import learning_rate
 from tacet_training.settings import ComputeSettings, LoopSettings
 
 
-class Line:
+class Line(Objective):
     """Fit y = 2x. The validation score peaks where the weight is `liked`."""
 
     n_crops, n_validation_songs, optimizers = 8, 1, (MAIN,)
