@@ -129,6 +129,7 @@ def test_a_signal_ends_a_run_without_waiting_for_its_work(workspace, tmp_path, d
     path = write_song(tmp_path / "music" / "hangs.wav", 0, seconds=1)
     arguments = extract_arguments(workspace, path.parent, detector)
     with started("-m", "tacet_demucs", *arguments, "--set", "extraction.timeout_s=900") as run:
+        assert any("Detecting silence" in line for line in run.stderr)  # the options are checked
         process = psutil.Process(run.pid)
         wait_for(lambda: any("--multiprocessing-fork" in c.cmdline() for c in process.children()))
         children = process.children()
