@@ -148,7 +148,7 @@ def plot(table: pd.DataFrame, path: Path) -> None:
     """Draw each row's gain against the number of labelled songs, in a panel for each set."""
     from matplotlib.figure import Figure
 
-    figure = Figure((11, 3.9), layout="constrained")
+    figure = Figure((11, 4.2), layout="constrained")
     for axes, (songs, title) in zip(figure.subplots(1, len(SETS)), SETS.items(), strict=True):
         source = "all" if songs == "corpus-4" else "vocals"
         shown = table[(table["songs"] == songs) & (table["source"] == source)]
@@ -160,7 +160,7 @@ def plot(table: pd.DataFrame, path: Path) -> None:
             axes.plot(list(map(SIZES.index, points["size"])), gains, line, label=label)
         axes.set_xticks(range(len(SIZES)), SIZES)
         axes.set(title=title, xlabel="Labelled songs", ylabel="Gain in SDR, dB")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=len(ROWS))
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.savefig(path, dpi=100)
 
 
