@@ -78,7 +78,7 @@ def train_separator(
     summary = fit(objective.trained, objective, settings, compute, folder, fingerprint).summary()
     unused = [s for s in objective.remixed_sources if f"{REMIX}/{s}" not in summary["updates"]]
     if unused and objective.probe_every:
-        log.info("No remix step was needed for %s, which did not leak.", " or ".join(unused))
+        log.info("No remix step was taken for %s: no leakage was found.", " or ".join(unused))
     if Ranks.current().is_first:
         provenance = {
             "settings": settings.model_dump(mode="json"),
