@@ -80,9 +80,12 @@ class Detector(nn.Module):
             Path(path), _KIND, self.state_dict(), {**description, "provenance": provenance}
         )
 
-    def forward(self, mixture: Tensor) -> Tensor:
-        """Map (batch, samples) at 16 kHz to (batch, sources, samples / 1024) silence logits."""
-        return self.network(mixture)
+    def forward(self, mixture: Tensor, *truth: Tensor) -> Any:
+        """Map (batch, samples) at 16 kHz to (batch, sources, samples / 1024) silence logits.
+
+        Given the true sources too, a `masking` network gives the loss of its masks beside them.
+        """
+        return self.network(mixture, *truth)
 
     @torch.no_grad()
     def probabilities(

@@ -19,7 +19,6 @@ from datasets_catalog.audio.volume import (
     silence_labels,
     window_power,
 )
-from datasets_catalog.base.errors import UsageError
 from datasets_catalog.base.progress import track
 from datasets_catalog.base.units import ANALYSIS_RATE, Audio, Decibels, to_samples
 from datasets_catalog.base.workspace import MODEL_FILE
@@ -40,6 +39,7 @@ _EQUALIZER_HZ = np.geomspace(50, 8000, 8)
 _FADE_SAMPLES = 320
 _SWAP_CHANCE, _LAYER_CHANCE, _MUTE_CHANCE, _GATE_CHANCE = 0.6, 0.2, 0.3, 0.15
 _GAIN_DB, _EQUALIZER_DB, _SPEED_SEMITONES = 10.0, 10.0, 6.0
+_MASK_WEIGHT = 10.0
 _MOST_HEAD_EXAMPLES = 20_000  # Their features take 1 GB.
 _ENCODED_AT_ONCE = 4
 _HEAD_EPOCHS, _HEAD_BATCH, _HEAD_RATE, _HEAD_WEIGHT_DECAY = 6, 24, 2e-3, 0.05
@@ -125,15 +125,18 @@ class DetectorObjective(Objective):
         """Load a step's mixtures, with labels that are taken from the sources as changed."""
         settings = self._settings
         crops = self._sampler.batch(step, settings.batch_size, settings.seed)
-        mixtures, labels = [], []
+        mixtures, labels, truths = [], [], []
         for example in share:
             rng = np.random.default_rng([settings.seed, step, example])
             sources = self._sources(crops[example], rng)
+            truths.append(sources)
             mixtures.append(sources.sum(axis=0))
             powers = (window_power(hop_power(audio)) for audio in (sources, mixtures[-1]))
             volume_db = relative_volume(*powers)
             labels.append(silence_labels(volume_db, settings.silence_db, settings.softness_db))
         fields = {"mixtures": mixtures, "labels": labels}
+        if settings.network == "masking":
+            fields["sources"] = truths
         batch = {name: torch.from_numpy(np.array(x, np.float32)) for name, x in fields.items()}
         return [Update("detection", batch)]
 
@@ -146,8 +149,12 @@ class DetectorObjective(Objective):
         return np.stack([song.analysis_source(i, start, self._n_samples) for i in indices])
 
     def loss(self, model: nn.Module, update: Update) -> Tensor:
-        """Run the detector on the batch's mixtures, and give its binary cross-entropy."""
-        return detection_loss(model(update.batch["mixtures"]), update.batch["labels"])
+        """Give the detector's binary cross-entropy on the batch, plus the loss of any masks."""
+        batch = update.batch
+        if "sources" not in batch:
+            return detection_loss(model(batch["mixtures"]), batch["labels"])
+        logits, mask_loss = model(batch["mixtures"], batch["sources"])
+        return detection_loss(logits, batch["labels"]) + _MASK_WEIGHT * mask_loss
 
     def validate(self, model: nn.Module, song: int) -> Validation:
         """Give each source's cross-entropy and accuracy over one whole validation song."""
@@ -203,8 +210,6 @@ def train_detector(
     fingerprint: str,
 ) -> dict[str, Any]:
     """Train a detector into `folder`/model.safetensors, and give the figures of its training."""
-    if settings.network == "masking":
-        raise UsageError("The masking network cannot be trained: set detector.network=compact.")
     encoder = None
     if settings.encoder:  # first, so that a failed download costs no training
         encoder = WhisperEncoder.pretrained(settings.encoder, compute.precision)

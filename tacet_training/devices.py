@@ -101,6 +101,12 @@ def autocast(
     return torch.autocast(device.type, torch.bfloat16, enabled=enabled)
 
 
+def cpu_has_bfloat16() -> bool:
+    """Say whether the processor multiplies in bfloat16 itself. An older torch cannot tell."""
+    can_tell = hasattr(torch.cpu, "get_capabilities")
+    return can_tell and bool(torch.cpu.get_capabilities().get("avx512_bf16"))
+
+
 def keep_recurrence_in_float32(network: nn.Module) -> None:
     """Make every LSTM and GRU in `network` run in float32, under autocast too.
 

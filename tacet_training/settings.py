@@ -27,6 +27,8 @@ class TrainingSettings(SettingsGroup):
     """Examples per optimiser step, over all devices together."""
     learning_rate: float = Field(5e-4, gt=0)
     """Adam's learning rate."""
+    muon_factor: float = Field(0.0, ge=0)
+    """Train the hidden layers by Muon, at this multiple of the rate; 0 leaves them to Adam."""
     schedule: Literal["step", "cosine"] = "step"
     """Hold the rate, but for `decay_every_epochs`; or warm up and follow a cosine down to zero."""
     clip_norm: float = Field(0.0, ge=0)
@@ -46,8 +48,6 @@ class LoopSettings(TrainingSettings):
     """Seconds between the starts of neighbouring extracts."""
     micro_batch_size: int = Field(0, ge=0)
     """Examples on one device at once, gradients being accumulated; 0 finds how many fit."""
-    muon_factor: float = Field(0.0, ge=0)
-    """Train the hidden layers by Muon, at this multiple of the rate; 0 leaves them to Adam."""
     decay_every_epochs: int = Field(0, ge=0)
     """Under the `step` schedule, divide the rate by 5 after so many epochs; 0 never does."""
     keep: Literal["best", "last"] = "last"
@@ -67,7 +67,7 @@ class ComputeSettings(SettingsGroup):
     devices: Literal["auto"] | _CardCount | _Cards = "auto"
     """How many GPUs, or which, as `0,2`. `auto` trains on one, and extracts and labels on all."""
     precision: Precision = "auto"
-    """Of forward passes. `auto` is float32 on a CPU, and 16 bits on a GPU."""
+    """Of forward passes. `auto` is 16 bits on a GPU, and for Whisper on a CPU that has them."""
     compile: bool = False
     """Train through `torch.compile`."""
     checkpoint_every_s: float = Field(600.0, ge=0)

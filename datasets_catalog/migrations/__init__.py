@@ -22,7 +22,6 @@ REMOVED: dict[str, Any] = {
     "detector.keep": "last",
     "detector.mask_weight": None,
     "detector.micro_batch_size": None,
-    "detector.muon_factor": 0.0,
     "detector.muon_rate": 0.0,
     "detector.stride_s": 0.5,
     "extraction.batch_files": None,

@@ -15,7 +15,7 @@ from datasets_catalog.base.units import Seconds
 from datasets_catalog.workers.devices import as_device_error
 from datasets_catalog.workers.pool import available_cores
 from silence_detector.features.whisper import WhisperEncoder
-from silence_detector.settings import WHISPER_TINY
+from silence_detector.settings import WHISPER_BASE
 from tacet_training.cards import cards_in_use
 from tacet_training.devices import choose_device, require_gpu, why_no_gpu
 from tacet_training.optimization import total_steps
@@ -126,7 +126,7 @@ class Checkup:
         project, n_ranks, slowest_s = self._project, self._compute.n_ranks, 0.0
         encoder = self._settings.detector.encoder
         if stage == "train-detector" and encoder and stage in self._due:  # can it be had?
-            name = encoder if encoder == WHISPER_TINY else str(project.path(encoder))
+            name = encoder if encoder == WHISPER_BASE else str(project.path(encoder))
             WhisperEncoder.pretrained(name)
         songs = sample_songs(project, self._scratch)
         n_all = len(project.splits.train) if self._settings.data.musdb else len(songs)

@@ -70,7 +70,8 @@ class LevelledMel(nn.Module):
         with torch.autocast(audio.device.type, enabled=False):
             padded = F.pad(audio, (_FFT_SAMPLES // 2, _FFT_SAMPLES // 2 - 1))
             spectrum = torch.fft.rfft(padded.unfold(-1, _FFT_SAMPLES, _FRAME_SAMPLES) * self.window)
-            return ((spectrum.real.square() + spectrum.imag.square()) @ self.bank.T).mT
+            squares = torch.view_as_real(spectrum).square()  # Strided parts square slowly.
+            return ((squares[..., 0] + squares[..., 1]) @ self.bank.T).mT
 
     def levelled(self, power: Tensor) -> Tensor:
         """Turn band powers into two channels: log level, and its change from the 2 s around."""

@@ -15,19 +15,19 @@ from torch import Tensor, nn
 from datasets_catalog.audio.volume import HOP_SAMPLES
 from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.units import ANALYSIS_RATE
-from silence_detector.settings import WHISPER_TINY
-from tacet_training.devices import autocast
+from silence_detector.settings import WHISPER_BASE
+from tacet_training.devices import autocast, cpu_has_bfloat16
 from tacet_training.settings import Precision
 
 log = logging.getLogger(__name__)
 
-REPOSITORY, REVISION = "openai/whisper-tiny", "169d4a4341b33bc18d8881c4b69c2e104e1cc0af"
+REPOSITORY, REVISION = "openai/whisper-base", "e37978b90ca9030d5170a5c07aadb050351a65bb"
 BLOCK_SAMPLES = 80 * HOP_SAMPLES
 """The encoder hears 5.12 s at a time."""
 FRAME_SAMPLES = 5 * HOP_SAMPLES
 """Its outputs are averaged over 0.32 s."""
 _WEIGHTS_FILE = "model.safetensors"
-_N_LAYERS = 4
+_N_LAYERS = 3
 _FFT_SAMPLES, _STEP_SAMPLES, _BANDS, _HEAD_WIDTH = 400, 160, 80, 64
 _TOKEN_SAMPLES = 2 * _STEP_SAMPLES
 _LEVEL = 0.1
@@ -57,11 +57,11 @@ class _Layer(nn.Module):
 
 
 class WhisperEncoder(nn.Module):
-    """The first four layers of Whisper's encoder, which are all of the tiny model's."""
+    """The first three layers of Whisper's encoder. Later ones add more cost than accuracy."""
 
     bank: Tensor
 
-    def __init__(self, width: int = 384, precision: Precision = "auto") -> None:
+    def __init__(self, width: int = 512, precision: Precision = "auto") -> None:
         super().__init__()
         self.n_features, self.precision = _N_LAYERS * width, precision
         self.register_buffer("bank", torch.zeros(_BANDS, _FFT_SAMPLES // 2 + 1))
@@ -72,10 +72,10 @@ class WhisperEncoder(nn.Module):
 
     @classmethod
     def pretrained(cls, name: str, precision: Precision = "auto") -> "WhisperEncoder":
-        """Load `whisper-tiny` from Hugging Face, or a Whisper model from the folder `name`."""
+        """Load `whisper-base` from Hugging Face, or a Whisper model from the folder `name`."""
         from librosa.filters import mel
 
-        path = _download() if name == WHISPER_TINY else Path(name) / _WEIGHTS_FILE
+        path = _download() if name == WHISPER_BASE else Path(name) / _WEIGHTS_FILE
         try:
             with safe_open(path, "pt") as file:
                 encoder = cls(len(file.get_tensor("model.encoder.conv1.bias")), precision)
@@ -85,7 +85,7 @@ class WhisperEncoder(nn.Module):
         except (OSError, SafetensorError, RuntimeError) as error:
             raise DataError(
                 f"{path} is missing, or is no Whisper model of {_BANDS} mel bands: set "
-                f"detector.encoder to {WHISPER_TINY}, or to a folder with its {_WEIGHTS_FILE}."
+                f"detector.encoder to {WHISPER_BASE}, or to a folder with its {_WEIGHTS_FILE}."
             ) from error
         encoder.bank = torch.from_numpy(mel(sr=ANALYSIS_RATE, n_fft=_FFT_SAMPLES, n_mels=_BANDS))
         return encoder
@@ -97,7 +97,8 @@ class WhisperEncoder(nn.Module):
         The features are the normalised outputs of every layer, side by side.
         """
         bands, frames = self._log_mel(blocks), []
-        with autocast(blocks.device, self.precision):
+        is_native = self.precision == "auto" and blocks.is_cpu and cpu_has_bfloat16()
+        with autocast(blocks.device, "bfloat16" if is_native else self.precision):
             x = F.gelu(self.conv2(F.gelu(self.conv1(bands))))
             x = x.mT.contiguous() + self.embed_positions.weight
             for layer in self.layers:
@@ -117,10 +118,10 @@ class WhisperEncoder(nn.Module):
 
 
 def _download() -> Path:
-    """Fetch the pinned weights of Whisper-tiny from Hugging Face, unless they are cached."""
+    """Fetch the pinned weights of Whisper-base from Hugging Face, unless they are cached."""
     from huggingface_hub import hf_hub_download
 
-    log.info("Fetching %s (150 MB) from Hugging Face, unless it is cached.", REPOSITORY)
+    log.info("Fetching %s (290 MB) from Hugging Face, unless it is cached.", REPOSITORY)
     try:
         return Path(hf_hub_download(REPOSITORY, _WEIGHTS_FILE, revision=REVISION))
     except Exception as error:  # Its HTTP client's errors share no base class with its own.

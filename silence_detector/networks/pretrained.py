@@ -12,19 +12,22 @@ _WIDTH, _DROPOUT = 128, 0.3
 
 
 class PretrainedNetwork(nn.Module):
-    """Whisper's frozen encoder, under three convolutions over time that learn what is silent."""
+    """Whisper's frozen encoder, under three convolutions over time that learn what is silent.
+
+    Each source has convolutions of its own, since shared ones were much less sure of the vocals.
+    """
 
     def __init__(self, n_sources: int, encoder: WhisperEncoder) -> None:
         super().__init__()
-        self.encoder = encoder
+        self.encoder, width = encoder, n_sources * _WIDTH
         self.head = nn.Sequential(
             nn.BatchNorm1d(encoder.n_features, affine=False),
             nn.Dropout1d(_DROPOUT),
-            nn.Conv1d(encoder.n_features, _WIDTH, 1),
+            nn.Conv1d(encoder.n_features, width, 1),
             nn.GELU(),
-            nn.Conv1d(_WIDTH, _WIDTH, 3, padding=1),
+            nn.Conv1d(width, width, 3, padding=1, groups=n_sources),
             nn.GELU(),
-            nn.Conv1d(_WIDTH, n_sources, 3, padding=1),
+            nn.Conv1d(width, n_sources, 3, padding=1, groups=n_sources),
             nn.Upsample(scale_factor=FRAME_SAMPLES // HOP_SAMPLES, mode="linear"),
         )
 

@@ -14,7 +14,6 @@ from tests.released.archives import VERSION_2, VERSION_3, VERSION_4
 RELEASES = [VERSION_2.expected, VERSION_3.expected]
 PUBLIC = {name: arguments for each in RELEASES for name, arguments in each["public"].items()}
 PUBLIC = {name: arguments for name, arguments in PUBLIC.items() if name.startswith("tacet_demucs.")}
-PUBLIC["tacet_demucs.Detector.forward"].remove("*truth")  # it served to train `masking` networks
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -14,7 +14,7 @@ from tests.released.archives import VERSION_1, VERSION_2, VERSION_3, VERSION_4
 DEFAULTS, RELEASED = VERSION_4.expected["defaults"], VERSION_4.expected["presets"]
 """`RELEASED` has what differs from `DEFAULTS`, by "PRESET REVISION MODEL"."""
 ONE_MINER = {
-    "detector": {"encoder": "whisper-tiny"},
+    "detector": {"network": "masking", "encoder": "whisper-base", "muon_factor": 3.3},
     "miner": {"kind": "detector"},
     "calibration": {"min_threshold": "auto"},
 }
@@ -42,6 +42,8 @@ def test_a_preset_has_the_values_of_the_last_revision(preset):
             if preset in ("cpu", "gpu"):
                 changes = merged(changes, ONE_MINER)
                 remix = {"probability": "auto"}
+                if preset == "cpu":
+                    changes = merged(changes, {"detector": {"steps": 2000}})
                 if preset == "cpu" and model in ("", "band_masker"):
                     remix["excerpt_s"] = 2.2
                 changes = merged(changes, {"separator": {"remix": remix}})

@@ -6,13 +6,13 @@ import pytest
 import torch
 
 from datasets_catalog.audio.volume import hop_power, relative_volume, silence_labels, window_power
-from datasets_catalog.base.errors import UsageError
 from datasets_catalog.labelled.crops import CropSampler
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from silence_detector.detector import Detector
 from silence_detector.features.mel import mel_bank, moving_mean
+from silence_detector.networks.masking import mask_loss
 from silence_detector.settings import DetectorSettings, NetworkSettings
 from silence_detector.trainer import (
     DetectorObjective,
@@ -116,8 +116,8 @@ def test_labels_come_from_the_augmented_sources(songs, monkeypatch):
     assert playing[~playing.isnan()].unique().tolist() == [1]
 
 
-def test_a_masking_network_gives_the_released_curves_and_cannot_be_trained(songs, tmp_path):
-    """The expected values are those of the release that could train one."""
+def test_a_masking_network_gives_the_released_curves(tmp_path):
+    """The expected values are from the code of the last release."""
     detector = Detector(NetworkSettings(network="masking", width=2), ["a", "b"])
     for index, (_, weight) in enumerate(sorted(detector.named_parameters())):
         weight.data = 0.3 * torch.sin(index + torch.arange(weight.numel())).view_as(weight)
@@ -125,9 +125,24 @@ def test_a_masking_network_gives_the_released_curves_and_cannot_be_trained(songs
     [curves] = Detector.load(tmp_path).fused().probabilities([NOISE[:48_000]])
     expected = [[0.299971, 0.299345, 0.299137], [0.466736, 0.467041, 0.467291]]
     np.testing.assert_allclose(curves[:, ::20], expected, atol=3e-6)
-    settings = DetectorSettings(network="masking")
-    with pytest.raises(UsageError, match="network=compact"):
-        train_detector(songs, [], settings, ComputeSettings(), tmp_path, "key")
+
+
+def test_the_masks_loss_is_least_at_the_true_shares_and_deaf_to_gain():
+    cells = torch.tensor([3.0, 1.0]).view(1, 2, 1, 1) * torch.arange(1, 7).view(2, 3)
+    true, even = (cells / cells.sum(dim=1)).log(), torch.full_like(cells, math.log(0.5))
+    entropy = -0.75 * math.log(0.75) - 0.25 * math.log(0.25)
+    assert mask_loss(true, cells) == pytest.approx(entropy) == mask_loss(true, 100 * cells)
+    assert mask_loss(even, cells) == pytest.approx(math.log(2))
+
+
+def test_a_masking_network_learns_its_masks_from_the_stems(songs, tmp_path):
+    small = {"width": 8, "steps": 25, "batch_size": 4, "extract_s": 1, "learning_rate": 0.01}
+    settings = DetectorSettings(network="masking", muon_factor=1, validations=1, **small)
+    train_detector(songs, [], settings, ComputeSettings(), tmp_path, "key")
+    batch = DetectorObjective(songs, [], settings).updates(99, range(4))[0].batch
+    detector, truth = Detector.load(tmp_path), batch["sources"]
+    right, swapped = (detector(batch["mixtures"], x)[1] for x in (truth, truth.roll(1, dims=1)))
+    assert right < math.log(4) / 2 < swapped
 
 
 @pytest.mark.parametrize(("frames", "length"), [(1, 5), (11, 40), (63, 200), (63, 3)])

@@ -22,6 +22,7 @@ NOISE *= np.repeat(np.random.default_rng(1).random(120), 4000).astype(np.float32
 def write_whisper(folder):
     """Write a narrow model with made-up weights, under the names of the published ones."""
     shapes = {name: weight.shape for name, weight in WhisperEncoder(128).named_parameters()}
+    shapes |= {name.replace("s.2.", "s.3."): shape for name, shape in shapes.items()}
     shapes["embed_positions.weight"] = (1500, 128)
     rng = np.random.default_rng(0)
     weights = {
@@ -40,22 +41,29 @@ def whisper(tmp_path):
 
 def test_the_features_are_those_of_whispers_own_library(whisper):
     """The expected values are from the feature extractor and the encoder of `transformers`."""
-    encoder = WhisperEncoder.pretrained(str(whisper))
+    encoder = WhisperEncoder.pretrained(str(whisper), "float32")
     [features] = encoder(torch.from_numpy(NOISE[None, :BLOCK_SAMPLES]))
-    assert features.shape == (4 * 128, 16)
+    assert features.shape == (3 * 128, 16)
     expected = [
         [-0.47849, -0.44442, -0.56567],
         [1.30856, 1.27833, 1.27985],
         [0.96366, 1.00241, 0.90897],
-        [0.72836, 0.8059, 0.69987],
     ]
     np.testing.assert_allclose(features[5::128, ::7], expected, atol=2e-4)
 
 
-def test_bfloat16_changes_the_features_a_little(whisper):
+def test_bfloat16_changes_the_features_a_little_and_is_used_where_it_is_native(
+    whisper, monkeypatch
+):
     block = torch.from_numpy(NOISE[None, :BLOCK_SAMPLES])
-    exact, fast = (WhisperEncoder.pretrained(str(whisper), p)(block) for p in ("auto", "bfloat16"))
+    exact, fast = (
+        WhisperEncoder.pretrained(str(whisper), p)(block) for p in ("float32", "bfloat16")
+    )
     assert fast.dtype == torch.float32 and 0 < (fast - exact).abs().max() < 0.05
+    for has_it, expected in (False, exact), (True, fast):
+        found = {"avx512_bf16": has_it}
+        monkeypatch.setattr(torch.cpu, "get_capabilities", found.copy, raising=False)
+        assert torch.equal(WhisperEncoder.pretrained(str(whisper))(block), expected)
 
 
 def test_the_download_is_pinned_and_its_failure_names_the_way_out(whisper, monkeypatch):
@@ -63,10 +71,10 @@ def test_the_download_is_pinned_and_its_failure_names_the_way_out(whisper, monke
     monkeypatch.setattr(
         "huggingface_hub.hf_hub_download", lambda *key, revision: hub[*key, revision]
     )
-    assert WhisperEncoder.pretrained("whisper-tiny").n_features == 4 * 128
+    assert WhisperEncoder.pretrained("whisper-base").n_features == 3 * 128
     hub.clear()
     with pytest.raises(DataError, match=r"Cannot download .* --set detector.encoder=FOLDER\.$"):
-        WhisperEncoder.pretrained("whisper-tiny")
+        WhisperEncoder.pretrained("whisper-base")
 
 
 @pytest.mark.parametrize("content", [None, b"text", safetensors.torch.save({"x": torch.ones(1)})])
@@ -86,12 +94,13 @@ def test_the_file_holds_the_encoder_and_neither_gain_nor_batches_matter(whisper,
     torch.manual_seed(0)
     detector = Detector(NetworkSettings(network="compact", width=2), ["drums", "vocals"]).eval()
     [alone] = detector.probabilities([NOISE])
-    detector.add_head(WhisperEncoder.pretrained(str(whisper)))
+    detector.add_head(WhisperEncoder.pretrained(str(whisper), "float32"))
     [joint] = detector.probabilities([NOISE])
     assert np.abs(joint - alone)[1].mean() > 1e-3 and (joint[0] <= alone[0]).all()
     detector.save(whisper / MODEL_FILE, {})  # in place of the encoder's own file
     monkeypatch.setattr("silence_detector.detector._CPU_BLOCKS", 1)
-    quiet, short, silent = Detector.load(whisper).probabilities([NOISE / 30, NOISE[:9], 0 * NOISE])
+    loaded = Detector.load(whisper, "float32")
+    quiet, short, silent = loaded.probabilities([NOISE / 30, NOISE[:9], 0 * NOISE])
     np.testing.assert_allclose(quiet, joint, atol=1e-4)
     assert short.shape == (2, 1) and np.isfinite(silent).all()
 
@@ -100,7 +109,7 @@ def test_the_head_learns_a_label_that_its_features_hold():
     torch.manual_seed(0)
     head = Detector(NetworkSettings(width=2), ["a"]).add_head(WhisperEncoder(64))
     labels = torch.randint(2, (240, 1, 1)).float()
-    features = torch.randn(240, 256, 16) + labels
+    features = torch.randn(240, 192, 16) + labels
     train_head(head, features[:200], labels[:200].expand(-1, -1, 80))
     assert ((head.eval()(features[200:]) > 0) == labels[200:].bool()).float().mean() > 0.95
 
