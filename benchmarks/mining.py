@@ -1,9 +1,10 @@
 """Purity and coverage of what is mined, by cross-validation over the labelled songs.
 
-Each fold of musdb/train is mined by miners that were trained on the other folds and calibrated on
-the stem set, so no song is judged by a model or a threshold that has heard it. The other sets of
-songs are shared out among the folds. Choose a design on fold 0 alone, with `--only 0`, and report
-it on the rest. Every share is a mean over songs, so that a long song counts no more than a short.
+Each fold of musdb/train is mined by miners that were trained and calibrated as a run would do it
+with the other folds and the stem set, so no song is judged by a model or a threshold that has heard
+it. The other sets of songs are shared out among the folds. Choose a design on the even folds, with
+`--only 0 2`, and report it on the odd ones. Every share is a mean over songs, so that a long song
+counts no more than a short.
 """
 
 from collections import defaultdict
@@ -25,7 +26,7 @@ from datasets_catalog.calibration.evidence import Evidence, EvidenceSet
 from datasets_catalog.ingest.models import Miner
 from datasets_catalog.ingest.silent_runs import stretches
 from datasets_catalog.ingest.thresholds import Estimate, Thresholds, share_over_groups
-from datasets_catalog.labelled.musdb_layout import find_songs
+from datasets_catalog.labelled.musdb_layout import find_songs, validation_names
 from datasets_catalog.labelled.song_cache import CachedSong, SongCache
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES
 from datasets_catalog.labelled.stem_sets import find_stem_songs
@@ -42,9 +43,12 @@ PURE_DB, TRULY_SILENT_DB, EXCERPT_S, STRIDE_S = -20, -30, 5.0, 0.5
 NO_WORD_DB = -100
 """Against timed lyrics, an excerpt is pure only if it holds no part of any word."""
 WRONG_RATE = 0.02
+COMPACT = ["detector.network=compact", "detector.muon_factor=0", "detector.steps=2500"]
+"""The small network that learns no masks, trained by Adam for about as long as the default."""
 RECIPES = {
     "default": ("cpu", [DETECTOR], []),
     "no-encoder": ("cpu", [DETECTOR], ["detector.encoder="]),
+    "compact": ("cpu", [DETECTOR], COMPACT),
     "both": ("cpu", [DETECTOR, SEPARATOR], []),
     "separator": ("cpu", [SEPARATOR], []),
     "paper-small": ("paper-small", [DETECTOR], []),
@@ -75,11 +79,11 @@ def trained(kind: str, songs: Sequence[CachedSong], settings: Settings, scratch:
 def calibrated(
     miners: Sequence[Miner], songs: Sequence[CachedSong], settings: Settings, scratch: Path
 ) -> Thresholds:
-    """Choose the miners' thresholds on the stem set's `songs`, as `tacet calibrate` does."""
+    """Choose the miners' thresholds on `songs`, as `tacet calibrate` does."""
     evidence = EvidenceSet(scratch / "curves")
     for miner in miners:
-        evidence.add(miner, songs, [], mute=True)
-    return choose_thresholds(settings, miners, evidence, "the stem set")
+        evidence.add(miner, songs, [], safe=True)
+    return choose_thresholds(settings, miners, evidence, "songs")
 
 
 def timed_lyrics(folder: Path) -> list[WeakLabel]:
@@ -111,6 +115,7 @@ class Judged:
     threshold: float
     is_pure: np.ndarray
     """For each excerpt."""
+    is_pure_but_for_bleed: np.ndarray
     resting: Series
     """The scores of the windows in the source's own rests."""
     muted: Series
@@ -118,14 +123,18 @@ class Judged:
     playing: Series
 
     @classmethod
-    def of(cls, song: Evidence, muted: Sequence[Evidence], threshold: float | None) -> "Judged":
+    def of(
+        cls, song: Evidence, cleaned: Evidence, muted: Sequence[Evidence], threshold: float | None
+    ) -> "Judged":
+        """Judge `song` by its stem as it is. In `cleaned`, the stem's bleed is discounted."""
         threshold, scores = threshold or np.inf, song.as_mined(EXCERPT_S).probability
-        volumes = song.excerpt_volumes(threshold, EXCERPT_S, STRIDE_S)
+        most_db = NO_WORD_DB if song.weak else PURE_DB
         own = [m.as_mined(EXCERPT_S).probability[rests(m)] for m in muted if m.song == song.song]
         return cls(
             Path(song.song).parent.name if song.weak else song.song,
             threshold,
-            volumes <= (NO_WORD_DB if song.weak else PURE_DB),
+            song.excerpt_volumes(threshold, EXCERPT_S, STRIDE_S) <= most_db,
+            cleaned.excerpt_volumes(threshold, EXCERPT_S, STRIDE_S) <= most_db,
             scores[rests(song)],
             np.concatenate([[], *own]),
             scores[song.volume_db > PURE_DB],
@@ -156,6 +165,7 @@ def cells(songs: Sequence[Judged]) -> Iterator[object]:
     yield ", ".join(dict.fromkeys(f"{song.threshold:.3f}" for song in songs))
     yield f"{is_pure.sum()} of {len(is_pure)}, in {sum(len(s.is_pure) > 0 for s in songs)} songs"
     yield mean_over_songs([song.is_pure for song in songs])
+    yield mean_over_songs([song.is_pure_but_for_bleed for song in songs])
     yield mean_over_songs([song.resting >= song.threshold for song in songs])
     yield mean_over_songs([song.muted >= song.threshold for song in songs])
     yield found_at_fixed_rate(songs)
@@ -167,21 +177,24 @@ def judged(
     """Mine songs that have stems, or folders with timed lyrics, and judge each source in each."""
     stems = [song for song in songs if isinstance(song, CachedSong)]
     labels = [label for song in songs if isinstance(song, Path) for label in timed_lyrics(song)]
-    evidence = EvidenceSet(cache)
+    raw, safe = EvidenceSet(cache), EvidenceSet(cache)
     for miner in miners:
-        evidence.add(miner, stems, labels, mute=True)
+        raw.add(miner, stems, labels, safe=False)
+        safe.add(miner, stems, labels, safe=True)
     for source in ("vocals",) if labels else SOURCES:
         if names := [miner.identity for miner in miners if source in miner.sources]:
             found = thresholds.sources[source]
-            recorded, muted = evidence.agreed(source, names, found.offsets)
-            yield from ((source, Judged.of(song, muted, found.threshold)) for song in recorded)
+            recorded, _ = raw.agreed(source, names, found.offsets)
+            cleaned, muted = safe.agreed(source, names, found.offsets)
+            for song, same in zip(recorded, cleaned, strict=True):
+                yield source, Judged.of(song, same, muted, found.threshold)
 
 
 def main() -> None:
     options = parser(__doc__)
     add_scratch_and_settings(options)
     options.add_argument("--recipes", nargs="*", default=["default"], metavar="NAME|MODEL")
-    options.add_argument("--folds", type=int, default=2)
+    options.add_argument("--folds", type=int, default=4)
     options.add_argument("--only", type=int, nargs="+", help="Only these folds, counted from 0.")
     options.add_argument("--lyrics", type=Path, help="A folder of UltraStar songs' folders.")
     options.add_argument("--workspace", type=Path, help="Also judge its miners, on unseen sets.")
@@ -203,13 +216,17 @@ def main() -> None:
         settings = settings_of(preset, [*changes, *args.set])
         for fold in args.only or range(args.folds):
             others = [song for song in train if song not in train[fold :: args.folds]]
-            miners = [trained(kind, others, settings, args.scratch) for kind in kinds]
-            thresholds = calibrated(miners, stem_set, settings, args.scratch)
+            names = validation_names([song.name for song in others])
+            learnt = [song for song in others if song.name not in names]
+            miners = [trained(kind, learnt, settings, args.scratch) for kind in kinds]
+            adds = kinds == [DETECTOR] and settings.calibration.min_threshold == "auto"
+            valid = [song for song in others if song.name in names and adds]
+            thresholds = calibrated(miners, stem_set + valid, settings, args.scratch)
             for name, songs in {"musdb/train": train, **unseen}.items():
                 for source, song in judged(miners, thresholds, songs[fold :: args.folds], curves):
                     rows[recipe, name, "all", source].append(song)
-                    if fold:
-                        rows[recipe, name, "all but 0", source].append(song)
+                    if fold % 2:
+                        rows[recipe, name, "odd", source].append(song)
     if args.workspace:
         miners, thresholds = calibrated_miners(Project.open(args.workspace))
         for name, songs in unseen.items():
@@ -217,7 +234,12 @@ def main() -> None:
                 rows["workspace", name, "all", source].append(song)
 
     header = ["Miner", "Songs", "Folds", "Source", "Thresholds", "Pure excerpts", "Purity"]
-    header += ["Coverage", "Coverage when muted", f"Found at {WRONG_RATE:.0%} wrong"]
+    header += [
+        "Without bleed",
+        "Coverage",
+        "Coverage when muted",
+        f"Found at {WRONG_RATE:.0%} wrong",
+    ]
     print_table(header, ([*key, *cells(rows[key])] for key in sorted(rows)))
     for (recipe, name, folds, source), row in sorted(rows.items()):
         impure = [f"{s.name} ({np.sum(~s.is_pure)})" for s in row if not s.is_pure.all()]

@@ -93,7 +93,7 @@ def calibrate_source(
         curve=_curve(songs, counted, silence_db),
     )
     if threshold is None:
-        found.reason = rules.why_no_threshold(counted, counted_muted, settings)
+        found.reason = rules.why_no_threshold(counted, counted_muted, settings, excerpt_s)
         return found
 
     accepted, silent = count_windows(counted, threshold, silence_db)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import xxhash
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.ndimage import grey_opening
 
@@ -17,9 +18,11 @@ from datasets_catalog.audio.conditioning import audible
 from datasets_catalog.audio.decoding import read_standard
 from datasets_catalog.audio.volume import (
     HOP_S,
+    HOP_SAMPLES,
     QUIET_DB,
     Series,
     hop_power,
+    hop_starts,
     level_db,
     relative_volume,
     window_power,
@@ -27,6 +30,7 @@ from datasets_catalog.audio.volume import (
 from datasets_catalog.base.files import printable, replacing
 from datasets_catalog.base.progress import track
 from datasets_catalog.base.units import SAMPLE_RATE, Audio, Seconds, to_samples
+from datasets_catalog.calibration.bleed import own_share
 from datasets_catalog.ingest.models import LoadedMiner, Miner, curves_of
 from datasets_catalog.ingest.silent_runs import silent_runs
 from datasets_catalog.ingest.thresholds import agreed_curve
@@ -69,6 +73,18 @@ class Evidence:
         padded = np.pad(np.where(is_sounding, self.probability, 0), length)
         return replace(self, probability=grey_opening(padded, length)[length:-length])
 
+    def every_excerpt(self, length_s: Seconds) -> tuple[Series, Series]:
+        """Give the highest threshold that mines the excerpt from each hop, and its true volume."""
+        n_hops = round(length_s / HOP_S)
+        if len(self.probability) <= n_hops:
+            return np.empty(0), np.empty(0)
+        source, mixture = (
+            sliding_window_view(power[:-1], n_hops).mean(axis=1)
+            for power in (self.source_power, self.mixture_power)
+        )
+        least = sliding_window_view(self.as_mined(length_s).probability, n_hops + 1).min(axis=1)
+        return least, relative_volume(source, mixture)
+
     def excerpt_volumes(self, threshold: float, length_s: Seconds, stride_s: Seconds) -> Series:
         """Give the true relative volume of each excerpt that would be mined, where it is known."""
         length = length_s / HOP_S
@@ -98,15 +114,20 @@ class EvidenceSet:
         self._muted: _BySong = defaultdict(dict)
 
     def add(
-        self, miner: Miner, songs: Sequence[CachedSong], labels: Sequence[WeakLabel], mute: bool
+        self, miner: Miner, songs: Sequence[CachedSong], labels: Sequence[WeakLabel], safe: bool
     ) -> None:
-        """Record a miner's curves on songs and weak labels; with `mute`, with stems muted too."""
+        """Record a miner's curves on songs and weak labels.
+
+        For the `safe` rule, a stem's bleed does not count as its source, and each song is also
+        heard with its stems muted in turn.
+        """
         name, sources = miner.identity, miner.sources
         cached = _CachedMiner(miner, self._folder / name, self._device)
         for song in track(songs, "Listening to songs"):
-            for source, evidence in song_evidence(cached, sources, song).items():
+            heard = song_evidence(cached, sources, song)
+            for source, evidence in (_without_bleed(heard, song) if safe else heard).items():
                 self._recorded[song.name, song.base][name, source] = evidence
-            for source, evidence in _muted_evidence(cached, sources, song) if mute else ():
+            for source, evidence in _muted_evidence(cached, sources, song) if safe else ():
                 self._muted[song.name, song.base][name, source] = evidence
         for source, evidence in _weak_label_evidence(cached, sources, labels):
             self._recorded[evidence.song][name, source] = evidence
@@ -142,6 +163,16 @@ def song_evidence(
         source: Evidence(song.name, curve, powers[source], mixture_power)
         for source, curve in zip(sources, curves, strict=True)
         if source in powers
+    }
+
+
+def _without_bleed(heard: Mapping[str, Evidence], song: CachedSong) -> dict[str, Evidence]:
+    """Take out of each source's true power what its stem has picked up of the song's others."""
+    names, n_samples = song.source_names, HOP_SAMPLES * len(hop_starts(song.n_samples, SAMPLE_RATE))
+    shares = own_share(np.stack([song.analysis_source(i, 0, n_samples) for i in range(len(names))]))
+    return {
+        source: replace(found, source_power=found.source_power * shares[names.index(source)])
+        for source, found in heard.items()
     }
 
 

@@ -41,27 +41,38 @@ def lowest_safe_threshold(
     is evidence that the miner works, but it pays for no mistake.
     """
     mined, muted = ([song.as_mined(excerpt_s) for song in some] for some in (songs, muted))
-    if (threshold := _lowest_precise_threshold(mined, settings)) is None:
+    if (threshold := _lowest_precise_threshold(mined, settings, excerpt_s)) is None:
         return None
     found_s = count_windows([*mined, *muted], threshold, settings.silence_db)[1].sum() * HOP_S
     n_songs = supporting_songs([*songs, *muted], threshold, settings.silence_db)
     return threshold if found_s >= LEAST_EVIDENCE_S and n_songs >= settings.min_songs else None
 
 
-def _lowest_precise_threshold(songs: Songs, settings: CalibrationSettings) -> float | None:
+def _lowest_precise_threshold(
+    songs: Songs, settings: CalibrationSettings, excerpt_s: Seconds
+) -> float | None:
     """Give the lowest threshold that reaches the precision and its margin without any one song.
 
     One long instrumental cannot then pay for the mistakes made on every song with a singer. The
     margin is for music unlike these songs, where only the detector's own probability is known: it
-    errs there on up to 1 - p of what a threshold p accepts.
+    errs there on up to 1 - p of what a threshold p accepts. The margin is asked of the excerpts.
+    Windows would use it up on the ends of runs, where the next entry is always a little heard.
     """
     fine = expit(np.arange(-12, 16, 0.02)).round(8)
     thresholds = _from(least_threshold(songs, settings), fine)
-    unseen = unseen_share(songs, settings.silence_db) if settings.min_threshold == "auto" else 0
-    accepted, silent = count_windows(songs, thresholds, settings.silence_db)
-    surplus = silent - np.minimum(1, settings.precision + unseen * (1 - thresholds)) * accepted
+    is_good = _reaches(*count_windows(songs, thresholds, settings.silence_db), settings.precision)
+    if settings.min_threshold == "auto":
+        excerpts = [song.every_excerpt(excerpt_s) for song in songs]
+        purity = settings.precision + unseen_share(songs, settings.silence_db) * (1 - thresholds)
+        is_good &= _reaches(*_count(excerpts, thresholds, settings.silence_db), purity.clip(max=1))
+    return _first(thresholds, is_good)
+
+
+def _reaches(accepted: Counts, silent: Counts, share: ArrayLike) -> NDArray[np.bool_]:
+    """Mark the thresholds at which `share` is silent, over all songs and without any one song."""
+    surplus = silent - np.multiply(share, accepted)
     total = surplus.sum(axis=0)
-    return _first(thresholds, (total >= -1e-9) & (total - surplus >= -1e-9).all(axis=0))
+    return (total >= -1e-9) & (total - surplus >= -1e-9).all(axis=0)
 
 
 def unseen_share(songs: Songs, silence_db: Decibels) -> float:
@@ -112,7 +123,9 @@ def _has_too_little_silence(songs: Songs, muted: Songs, settings: CalibrationSet
     return n_songs < settings.min_songs or silent_s < LEAST_EVIDENCE_S
 
 
-def why_no_threshold(songs: Songs, muted: Songs, settings: CalibrationSettings) -> str:
+def why_no_threshold(
+    songs: Songs, muted: Songs, settings: CalibrationSettings, excerpt_s: Seconds
+) -> str:
     """Say what keeps a source from having a threshold, and what would help."""
     is_safe, silence_db = settings.rule == "safe", settings.silence_db
     if _has_too_little_silence(songs, muted, settings):
@@ -134,7 +147,7 @@ def why_no_threshold(songs: Songs, muted: Songs, settings: CalibrationSettings) 
         )
     target = f"{100 * settings.precision:g}% precision"
     best = (silent.sum(axis=0) / accepted.sum(axis=0).clip(min=1)).max()
-    precise = is_safe and _lowest_precise_threshold(songs, settings)
+    precise = is_safe and _lowest_precise_threshold(songs, settings, excerpt_s)
     if precise and count_windows([*songs, *muted], precise, silence_db)[1].any():
         missed = f"the thresholds that reach {target} find too little of its silence"
     elif best >= settings.precision:
@@ -144,7 +157,7 @@ def why_no_threshold(songs: Songs, muted: Songs, settings: CalibrationSettings) 
     return (
         f"{missed}. Train the miner for longer, use a better one or a second one (--miner), or "
         f"lower calibration.precision. Most mistakes are in {songs[int(surplus.argmin())].song}: "
-        "check that stem for bleed, which counts as the source"
+        "check that its stem holds no other instrument"
     )
 
 
@@ -155,8 +168,15 @@ def count_windows(
 
     Both counts are (songs, thresholds), or (songs,) for a single threshold.
     """
-    accepted = [_at_least(s.probability[~np.isnan(s.volume_db)], thresholds) for s in songs]
-    silent = [_at_least(s.probability[s.volume_db <= silence_db], thresholds) for s in songs]
+    return _count([(song.probability, song.volume_db) for song in songs], thresholds, silence_db)
+
+
+def _count(
+    songs: Sequence[tuple[Series, Series]], thresholds: ArrayLike, silence_db: Decibels
+) -> tuple[Counts, Counts]:
+    """Count as `count_windows` does, from each song's probabilities and true volumes."""
+    accepted = [_at_least(found[~np.isnan(volume_db)], thresholds) for found, volume_db in songs]
+    silent = [_at_least(found[volume_db <= silence_db], thresholds) for found, volume_db in songs]
     return np.array(accepted), np.array(silent)
 
 

@@ -66,6 +66,21 @@ def test_the_detector_and_its_calibration(project, caplog):
         assert f"{name} is left out of calibration: by its sound it is the {other}" in caplog.text
 
 
+def test_the_margin_adds_the_validation_song_once_and_outlives_the_labelled_set(project, tmp_path):
+    margin = {"calibration.rule": "safe", "calibration.min_threshold": "auto"}
+    data = project.settings.data
+    musdb, ws = shutil.copytree(project.path(data.musdb), tmp_path / "musdb"), tmp_path / "ws"
+    inputs = {"musdb": musdb, "stems": project.path(data.stems)}
+    tacet_demucs.configure(ws, preset="demo", overrides=ONE_STEP | margin, **inputs)
+    detector_stage(Project.open(ws)).ensure()
+    calibration_stage(Project.open(ws))[0].ensure()
+    found = Thresholds.load(ws / "detector")
+    assert found.songs == ["C", "B"]
+    assert found.calibrated_on == "the stem set and the validation songs"
+    shutil.rmtree(musdb)
+    assert calibration_stage(Project.open(ws))[0].why_run() is None
+
+
 def test_the_separator_with_the_stem_set(project):
     separator = project.settings.separator.model_copy(update={"add_stem_set": True})
     settings = project.settings.model_copy(update={"separator": separator})

@@ -78,11 +78,31 @@ def test_the_margin_shrinks_with_the_songs_in_which_the_source_plays(n_songs):
 
 
 def test_measured_mistakes_and_the_margin_share_the_allowed_errors():
-    # Without one song, 80 of 2,080 accepted windows are wrong: 3.85%, which leaves 1.15%.
-    songs = [passage(0.999, -40, 1000, name) for name in "abc"] + [passage(0.999, -3, 80, "d")]
+    # Without one song, 80 of 3,080 excerpts are impure: 2.6%, which leaves 2.4%.
+    songs = [passage(0.999, -40, 1078, name) for name in "abcd"] + [passage(0.999, -3, 158, "e")]
     assert safe_threshold(songs) == 0.5
     found = lowest_safe_threshold(songs, (), AUTO, 5)
-    assert found == pytest.approx(1 - (0.05 - 80 / 2080) / 0.95, abs=5e-4)
+    assert found == pytest.approx(1 - (0.05 - 80 / 3080) / 0.95, abs=6e-4)
+
+
+@pytest.mark.parametrize(("n_hops", "is_mined"), [(3, True), (60, False)])
+def test_faint_entries_spend_none_of_the_margin_but_must_keep_the_precision(n_hops, is_mined):
+    songs = [passage(0.93, -40, 300, name) for name in "abc"]
+    songs += [passage(0.1, -3, 100, name) for name in "def"]
+    for song in songs[:3]:
+        song.source_power[-n_hops:] = song.mixture_power[-n_hops:] / (20 if is_mined else 90)
+    found = lowest_safe_threshold(songs, (), AUTO, 5)
+    assert found == (pytest.approx(0.921, abs=1e-3) if is_mined else None)
+
+
+def test_every_excerpt_has_the_score_and_the_volume_that_mining_gives_it():
+    rng = np.random.default_rng(0)
+    p = np.repeat(rng.random(30), 40)
+    song = Evidence("song", p, rng.random(len(p)), np.ones(len(p)))
+    least, volumes_db = song.every_excerpt(5)
+    mined = song.excerpt_volumes(0.4, 78 * 0.064, 0.064)
+    assert len(mined) > 50
+    np.testing.assert_allclose(volumes_db[least >= 0.4], mined)
 
 
 def test_excerpts_are_judged_by_their_own_volume():
