@@ -37,11 +37,13 @@ class PretrainedNetwork(nn.Module):
 
 
 def joint_logits(own: Series, pretrained: Series, sources: Sequence[str]) -> Series:
-    """Average two networks' (sources, hops) logits, capped at `own` for all but the vocals.
+    """Join two networks' (sources, hops) logits, by their mean as far as that is safe.
 
     The two make different mistakes, so the mean is seldom sure of a wrong answer. A model of speech
-    overlooks quiet drums, though, so it may only cast doubt on the silence of an instrument.
+    overlooks quiet drums, though, so it may only cast doubt on the silence of an instrument. And
+    a short bass note passes for a kick drum, so both must be sure that the bass rests.
     """
     mean = (own + pretrained) / 2
-    is_voice = np.array([[source == "vocals"] for source in sources])
-    return np.where(is_voice, mean, np.minimum(own, mean))
+    joints = {"vocals": mean, "bass": np.minimum(own, pretrained)}
+    capped = np.minimum(own, mean)
+    return np.stack([joints.get(source, capped)[row] for row, source in enumerate(sources)])

@@ -86,8 +86,9 @@ def test_a_folder_without_whisper_is_refused(tmp_path, content):
 
 
 def test_the_encoder_can_doubt_any_silence_but_only_vouch_for_that_of_the_vocals():
-    own, pretrained = np.array([[4.0, 0.0]] * 2), np.array([[0.0, 6.0]] * 2)
-    assert joint_logits(own, pretrained, ["drums", "vocals"]).tolist() == [[2, 0], [2, 3]]
+    own, pretrained = np.array([[4.0, 0.0]] * 3), np.array([[0.0, 6.0]] * 3)
+    joint = joint_logits(own, pretrained, ["drums", "bass", "vocals"])
+    assert joint.tolist() == [[2, 0], [0, 0], [2, 3]]
 
 
 def test_the_file_holds_the_encoder_and_neither_gain_nor_batches_matter(whisper, monkeypatch):
