@@ -216,7 +216,13 @@ def train_detector(
     torch.manual_seed(settings.seed)
     detector = Detector(settings, train[0].source_names)
     objective = DetectorObjective(train, valid, settings)
-    outcome = fit(detector, objective, settings.loop, compute, folder, fingerprint)
+    n_threads = torch.get_num_threads()
+    # Augmentation keeps one core busy, and a thread of torch's would only wait for that core.
+    torch.set_num_threads(max(1, n_threads - settings.augment))
+    try:
+        outcome = fit(detector, objective, settings.loop, compute, folder, fingerprint)
+    finally:
+        torch.set_num_threads(n_threads)
     if Ranks.current().is_first:
         if encoder:
             torch.manual_seed(settings.seed)

@@ -74,12 +74,15 @@ class Evidence:
         return replace(self, probability=grey_opening(padded, length)[length:-length])
 
     def every_excerpt(self, length_s: Seconds) -> tuple[Series, Series]:
-        """Give the highest threshold that mines the excerpt from each hop, and its true volume."""
-        n_hops = round(length_s / HOP_S)
+        """Give the highest threshold that mines the excerpt from each hop, and its true volume.
+
+        The volume is that of the hops in which the truth is known.
+        """
+        n_hops, is_known = round(length_s / HOP_S), ~np.isnan(self.source_power)
         if len(self.probability) <= n_hops:
             return np.empty(0), np.empty(0)
         source, mixture = (
-            sliding_window_view(power[:-1], n_hops).mean(axis=1)
+            sliding_window_view(np.where(is_known, power, 0)[:-1], n_hops).mean(axis=1)
             for power in (self.source_power, self.mixture_power)
         )
         least = sliding_window_view(self.as_mined(length_s).probability, n_hops + 1).min(axis=1)

@@ -55,17 +55,18 @@ def _lowest_precise_threshold(
 
     One long instrumental cannot then pay for the mistakes made on every song with a singer. The
     margin is for music unlike these songs, where only the detector's own probability is known: it
-    errs there on up to 1 - p of what a threshold p accepts. The margin is asked of the excerpts.
-    Windows would use it up on the ends of runs, where the next entry is always a little heard.
+    errs there on up to 1 - p of what a threshold p accepts. With a margin, the songs are judged
+    by their excerpts, as windows would use it up on the faint entries at the ends of runs.
     """
     fine = expit(np.arange(-12, 16, 0.02)).round(8)
     thresholds = _from(least_threshold(songs, settings), fine)
-    is_good = _reaches(*count_windows(songs, thresholds, settings.silence_db), settings.precision)
-    if settings.min_threshold == "auto":
-        excerpts = [song.every_excerpt(excerpt_s) for song in songs]
-        purity = settings.precision + unseen_share(songs, settings.silence_db) * (1 - thresholds)
-        is_good &= _reaches(*_count(excerpts, thresholds, settings.silence_db), purity.clip(max=1))
-    return _first(thresholds, is_good)
+    accepted, silent = count_windows(songs, thresholds, settings.silence_db)
+    if settings.min_threshold != "auto":
+        return _first(thresholds, _reaches(accepted, silent, settings.precision))
+    excerpts = _count([s.every_excerpt(excerpt_s) for s in songs], thresholds, settings.silence_db)
+    purity = settings.precision + unseen_share(songs, settings.silence_db) * (1 - thresholds)
+    is_precise = silent.sum(axis=0) >= settings.precision * accepted.sum(axis=0)
+    return _first(thresholds, is_precise & _reaches(*excerpts, purity.clip(max=1)))
 
 
 def _reaches(accepted: Counts, silent: Counts, share: ArrayLike) -> NDArray[np.bool_]:

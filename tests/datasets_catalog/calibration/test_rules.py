@@ -95,6 +95,14 @@ def test_faint_entries_spend_none_of_the_margin_but_must_keep_the_precision(n_ho
     assert found == (pytest.approx(0.921, abs=1e-3) if is_mined else None)
 
 
+def test_a_short_weak_label_refutes_the_excerpts_around_it():
+    marked = passage(0.97, np.nan, 400, "marked")
+    marked.source_power[200:220] = marked.mixture_power[200:220]
+    songs = [passage(0.99, -40, 600, name) for name in "ab"]
+    assert lowest_safe_threshold(songs, (), AUTO, 5) < 0.97
+    assert lowest_safe_threshold([*songs, marked], (), AUTO, 5) > 0.97
+
+
 def test_every_excerpt_has_the_score_and_the_volume_that_mining_gives_it():
     rng = np.random.default_rng(0)
     p = np.repeat(rng.random(30), 40)
