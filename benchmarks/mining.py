@@ -43,12 +43,9 @@ PURE_DB, TRULY_SILENT_DB, EXCERPT_S, STRIDE_S = -20, -30, 5.0, 0.5
 NO_WORD_DB = -100
 """Against timed lyrics, an excerpt is pure only if it holds no part of any word."""
 WRONG_RATE = 0.02
-COMPACT = ["detector.network=compact", "detector.muon_factor=0", "detector.steps=2500"]
-"""The small network that learns no masks, trained by Adam for about as long as the default."""
 RECIPES = {
     "default": ("cpu", [DETECTOR], []),
     "no-encoder": ("cpu", [DETECTOR], ["detector.encoder="]),
-    "compact": ("cpu", [DETECTOR], COMPACT),
     "both": ("cpu", [DETECTOR, SEPARATOR], []),
     "separator": ("cpu", [SEPARATOR], []),
     "paper-small": ("paper-small", [DETECTOR], []),

@@ -1,4 +1,4 @@
-"""Train the detector on labelled songs: its examples, their augmentation and its loss."""
+"""Train the detector on labelled songs: its examples, its loss and its pretrained head."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
-import scipy.fft
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -20,11 +19,12 @@ from datasets_catalog.audio.volume import (
     window_power,
 )
 from datasets_catalog.base.progress import track
-from datasets_catalog.base.units import ANALYSIS_RATE, Audio, Decibels, to_samples
+from datasets_catalog.base.units import ANALYSIS_RATE, Audio, to_samples
 from datasets_catalog.base.workspace import MODEL_FILE
 from datasets_catalog.calibration.evidence import song_evidence
 from datasets_catalog.labelled.crops import Crop, CropSampler
 from datasets_catalog.labelled.song_cache import CachedSong
+from silence_detector.augmentation import as_backing_vocals, augmented_sources
 from silence_detector.detector import Detector
 from silence_detector.features.whisper import BLOCK_SAMPLES, WhisperEncoder
 from silence_detector.miner import LoadedDetector
@@ -35,64 +35,10 @@ from tacet_training.objective import Objective, Update, Validation
 from tacet_training.ranks import Ranks
 from tacet_training.settings import ComputeSettings
 
-_EQUALIZER_HZ = np.geomspace(50, 8000, 8)
-_FADE_SAMPLES = 320
-_SWAP_CHANCE, _LAYER_CHANCE, _MUTE_CHANCE, _GATE_CHANCE = 0.6, 0.2, 0.3, 0.15
-_GAIN_DB, _EQUALIZER_DB, _SPEED_SEMITONES = 10.0, 10.0, 6.0
 _MASK_WEIGHT = 10.0
 _MOST_HEAD_EXAMPLES = 20_000  # Their features take 1 GB.
-_ENCODED_AT_ONCE = 4
+_ENCODED_AT_ONCE, _BACKING_CHANCE = 4, 0.35
 _HEAD_EPOCHS, _HEAD_BATCH, _HEAD_RATE, _HEAD_WEIGHT_DECAY = 6, 24, 2e-3, 0.05
-
-
-def augmented_sources(
-    crop: Crop, n_samples: int, sampler: CropSampler, rng: np.random.Generator
-) -> Audio:
-    """Make random (sources, n_samples) at 16 kHz from a crop, so that few songs give many mixtures.
-
-    Each source may be muted, replaced by another song's, doubled by one, or cut off part of the
-    way. Each take gets a random speed, equaliser and gain.
-    """
-
-    def speed() -> float:
-        return 2 ** (rng.uniform(-1, 1) * _SPEED_SEMITONES / 12)
-
-    n_sources = len(crop[0].source_names)
-    sources = np.zeros((n_sources, n_samples), np.float32)
-    muted = rng.random(n_sources) < _MUTE_CHANCE
-    muted[rng.integers(n_sources)] &= not muted.all()
-    own_speed = speed()  # one song's sources stay in tune and in time
-    for index in np.flatnonzero(~muted).tolist():
-        takes = [(crop, own_speed)]
-        if rng.random() < _SWAP_CHANCE:
-            takes = [(sampler.draw(rng, audible=index), speed())]
-        if rng.random() < _LAYER_CHANCE:
-            takes.append((sampler.draw(rng, audible=index), speed()))
-        for (song, start_s), pace in takes:
-            length = 64 * scipy.fft.next_fast_len(round(n_samples * pace / 64), real=True)
-            audio = song.analysis_source(index, to_samples(start_s, ANALYSIS_RATE), length)
-            if audio.any():
-                audio = stretch_and_equalize(audio, n_samples, _EQUALIZER_DB, rng)
-                sources[index] += audio * 10 ** (rng.uniform(-1, 1) * _GAIN_DB / 20)
-        if rng.random() < _GATE_CHANCE:
-            sources[index] *= gate(n_samples, rng)
-    return sources
-
-
-def stretch_and_equalize(
-    audio: Audio, n_samples: int, range_db: Decibels, rng: np.random.Generator
-) -> Audio:
-    """Resample `audio` to `n_samples` and colour it at random, in one pass through its spectrum."""
-    spectrum = scipy.fft.rfft(audio)[: n_samples // 2 + 1]
-    gains = 10 ** (rng.uniform(-range_db, range_db, len(_EQUALIZER_HZ)) / 20)
-    curve = np.interp(np.arange(len(spectrum)), _EQUALIZER_HZ * n_samples / ANALYSIS_RATE, gains)
-    return scipy.fft.irfft(spectrum * curve.astype(np.float32), n_samples) * n_samples / len(audio)
-
-
-def gate(n_samples: int, rng: np.random.Generator) -> Audio:
-    """Draw a gain for each sample, which opens or closes at a random moment."""
-    ramp = (np.arange(n_samples, dtype=np.float32) - int(rng.integers(n_samples))) / _FADE_SAMPLES
-    return np.clip(ramp if rng.random() < 0.5 else -ramp, 0, 1)
 
 
 def detection_loss(logits: Tensor, labels: Tensor) -> Tensor:
@@ -174,12 +120,26 @@ class DetectorObjective(Objective):
         return Validation({"score": -total, **dict(sorted(figures.items()))})
 
 
+class _HeadObjective(DetectorObjective):
+    """The examples of the head, in some of which the singer becomes backing vocals.
+
+    A model of speech listens for words, so it would otherwise be sure that a choir is no voice.
+    """
+
+    def _sources(self, crop: Crop, rng: np.random.Generator) -> Audio:
+        sources, names = super()._sources(crop, rng), crop[0].source_names
+        if self._settings.augment and "vocals" in names and rng.random() < _BACKING_CHANCE:
+            row = names.index("vocals")
+            sources[row] = as_backing_vocals(sources[row], rng)
+        return sources
+
+
 def encoded_examples(
     encoder: WhisperEncoder, songs: Sequence[CachedSong], settings: DetectorSettings, count: int
 ) -> tuple[Tensor, Tensor]:
     """Give the features and labels of `count` examples, so that the costly encoder runs once."""
     one_block = {"extract_s": BLOCK_SAMPLES / ANALYSIS_RATE, "batch_size": _ENCODED_AT_ONCE}
-    objective = DetectorObjective(songs, [], settings.model_copy(update=one_block))
+    objective = _HeadObjective(songs, [], settings.model_copy(update=one_block))
     features, labels = [], []
     for step in track(range(math.ceil(count / _ENCODED_AT_ONCE)), "Encoding examples"):
         [update] = objective.updates(step, range(_ENCODED_AT_ONCE))

@@ -10,6 +10,7 @@ from datasets_catalog.labelled.crops import CropSampler
 from datasets_catalog.labelled.musdb_layout import find_songs
 from datasets_catalog.labelled.song_cache import SongCache
 from datasets_catalog.labelled.sources import DEFAULT_SOURCES
+from silence_detector.augmentation import as_backing_vocals, stretch_and_equalize
 from silence_detector.detector import Detector
 from silence_detector.features.mel import mel_bank, moving_mean
 from silence_detector.networks.masking import mask_loss
@@ -17,7 +18,6 @@ from silence_detector.settings import DetectorSettings, NetworkSettings
 from silence_detector.trainer import (
     DetectorObjective,
     detection_loss,
-    stretch_and_equalize,
     train_detector,
 )
 from tacet_training.settings import ComputeSettings
@@ -107,9 +107,20 @@ def test_stretching_moves_the_pitch_and_keeps_the_level():
     )
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_backing_vocals_sing_in_harmony_below_the_lead_and_silence_stays(seed):
+    rng = np.random.default_rng(seed)
+    lead = np.sin(2 * np.pi * 400 * np.arange(64_000) / 16_000).astype(np.float32)
+    choir = as_backing_vocals(lead, rng)
+    assert -8 <= 20 * np.log10(choir.std() / lead.std()) <= 0
+    power = np.abs(np.fft.rfft(choir)) ** 2  # four bins to a hertz
+    assert power[4 * 190 : 4 * 410].sum() > 0.95 * power.sum() > power[4 * 390 :].sum()
+    assert not as_backing_vocals(0 * lead, rng).any()
+
+
 def test_labels_come_from_the_augmented_sources(songs, monkeypatch):
     """With all but one source muted, that one is the mixture, whatever the song had."""
-    monkeypatch.setattr("silence_detector.trainer._MUTE_CHANCE", 1)
+    monkeypatch.setattr("silence_detector.augmentation._MUTE_CHANCE", 1)
     settings = DetectorSettings(batch_size=8, extract_s=1, augment=True)
     _, labels = DetectorObjective(songs, [], settings).updates(0, range(8))[0].batch.values()
     playing = (1 - labels).sum(dim=1)
