@@ -17,7 +17,7 @@ from silence_detector.features.whisper import BLOCK_SAMPLES, WhisperEncoder
 from silence_detector.networks.compact import CompactNetwork
 from silence_detector.networks.masking import MaskingNetwork
 from silence_detector.networks.paper import PaperNetwork
-from silence_detector.networks.pretrained import PretrainedNetwork, joint_logits
+from silence_detector.networks.pretrained import PretrainedNetwork
 from silence_detector.settings import NetworkSettings
 from tacet_training.model_files import load_weights, save_weights
 from tacet_training.settings import Precision
@@ -47,7 +47,7 @@ class Detector(nn.Module):
         self.sources = tuple(sources)
         self.network: Any = _NETWORKS[settings.network](len(sources), settings.width)
         self.pretrained: PretrainedNetwork | None = None
-        """A second network that `probabilities` consults. It is trained apart from the first."""
+        """A second network, which must agree to each silence. It is trained apart."""
 
     @classmethod
     def load(cls, path: Path | str, precision: Precision = "auto") -> "Detector":
@@ -97,8 +97,9 @@ class Detector(nn.Module):
         """Give P_i as (sources, windows) for each track of 16 kHz mono audio."""
         logits = [self._logits(track, round(chunk_s / HOP_S), on_chunk) for track in tracks]
         if network := self.pretrained:
+            # Each network is sure and wrong on some songs, but seldom on the same ones.
             logits = [
-                joint_logits(own, _block_logits(network, track, own.shape, on_chunk), self.sources)
+                np.minimum(own, _block_logits(network, track, own.shape, on_chunk))
                 for track, own in zip(tracks, logits, strict=True)
             ]
         width = 2 * round(self.settings.smoothing_s / HOP_S / 2) + 1

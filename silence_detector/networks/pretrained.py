@@ -1,11 +1,8 @@
-"""A small head on a frozen encoder, and how its opinion joins that of the detector's network."""
+"""A small head on a frozen encoder, which gives the detector a second opinion."""
 
-from collections.abc import Sequence
-
-import numpy as np
 from torch import Tensor, nn
 
-from datasets_catalog.audio.volume import HOP_SAMPLES, Series
+from datasets_catalog.audio.volume import HOP_SAMPLES
 from silence_detector.features.whisper import FRAME_SAMPLES, WhisperEncoder
 
 _WIDTH, _DROPOUT = 128, 0.3
@@ -34,16 +31,3 @@ class PretrainedNetwork(nn.Module):
     def forward(self, blocks: Tensor) -> Tensor:
         """Turn (batch, block samples) at 16 kHz into (batch, sources, hops) logits of silence."""
         return self.head(self.encoder(blocks))
-
-
-def joint_logits(own: Series, pretrained: Series, sources: Sequence[str]) -> Series:
-    """Join two networks' (sources, hops) logits, by their mean as far as that is safe.
-
-    The two make different mistakes, so the mean is seldom sure of a wrong answer. A model of speech
-    overlooks quiet drums, though, so it may only cast doubt on the silence of an instrument. And
-    a short bass note passes for a kick drum, so both must be sure that the bass rests.
-    """
-    mean = (own + pretrained) / 2
-    joints = {"vocals": mean, "bass": np.minimum(own, pretrained)}
-    capped = np.minimum(own, mean)
-    return np.stack([joints.get(source, capped)[row] for row, source in enumerate(sources)])

@@ -9,7 +9,6 @@ from datasets_catalog.base.errors import DataError
 from datasets_catalog.base.workspace import MODEL_FILE
 from silence_detector.detector import Detector
 from silence_detector.features.whisper import BLOCK_SAMPLES, REPOSITORY, REVISION, WhisperEncoder
-from silence_detector.networks.pretrained import joint_logits
 from silence_detector.settings import NetworkSettings
 from silence_detector.trainer import train_head
 from tacet_demucs import configure
@@ -85,19 +84,25 @@ def test_a_folder_without_whisper_is_refused(tmp_path, content):
         WhisperEncoder.pretrained(str(tmp_path))
 
 
-def test_the_encoder_can_doubt_any_silence_but_only_vouch_for_that_of_the_vocals():
-    own, pretrained = np.array([[4.0, 0.0]] * 3), np.array([[0.0, 6.0]] * 3)
-    joint = joint_logits(own, pretrained, ["drums", "bass", "vocals"])
-    assert joint.tolist() == [[2, 0], [0, 0], [2, 3]]
+def test_a_source_is_as_silent_as_the_less_sure_network_says():
+    torch.manual_seed(0)
+    detector = Detector(NetworkSettings(network="compact", width=2), ["drums", "vocals"]).eval()
+    [alone] = detector.probabilities([NOISE])
+    last = detector.add_head(WhisperEncoder(64))[-2]
+    last.weight.data.zero_()
+    last.bias.data = torch.tensor([9.0, -9.0])
+    [joint] = detector.probabilities([NOISE])
+    assert (joint[0] == alone[0]).all() and joint[1].max() < 2e-4 < alone[1].min()
 
 
 def test_the_file_holds_the_encoder_and_neither_gain_nor_batches_matter(whisper, monkeypatch):
     torch.manual_seed(0)
     detector = Detector(NetworkSettings(network="compact", width=2), ["drums", "vocals"]).eval()
     [alone] = detector.probabilities([NOISE])
-    detector.add_head(WhisperEncoder.pretrained(str(whisper), "float32"))
+    head = detector.add_head(WhisperEncoder.pretrained(str(whisper), "float32"))
+    head[-2].bias.data -= 1  # so that the head decides
     [joint] = detector.probabilities([NOISE])
-    assert np.abs(joint - alone)[1].mean() > 1e-3 and (joint[0] <= alone[0]).all()
+    assert np.abs(joint - alone).mean() > 1e-3
     detector.save(whisper / MODEL_FILE, {})  # in place of the encoder's own file
     monkeypatch.setattr("silence_detector.detector._CPU_BLOCKS", 1)
     loaded = Detector.load(whisper, "float32")
