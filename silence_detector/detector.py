@@ -25,7 +25,7 @@ from tacet_training.settings import Precision
 _KIND = "detector"
 _CHUNK_S: Seconds = 48.0
 _GPU_CHUNKS = 16
-_CPU_BLOCKS, _GPU_BLOCKS = 4, 128
+_CPU_BLOCKS, _GPU_BLOCKS = 8, 128
 _NETWORKS = {"paper": PaperNetwork, "compact": CompactNetwork, "masking": MaskingNetwork}
 
 

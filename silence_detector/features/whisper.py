@@ -51,7 +51,8 @@ class _Layer(nn.Module):
             self.self_attn[f"{name}_proj"](normed).unflatten(-1, (-1, _HEAD_WIDTH)).transpose(1, 2)
             for name in "qkv"
         )
-        attended = F.scaled_dot_product_attention(query, key, value)
+        # For so few tokens, this outruns torch's fused attention on a CPU.
+        attended = (query * _HEAD_WIDTH**-0.5 @ key.mT).softmax(dim=-1) @ value
         x = x + self.self_attn["out_proj"](attended.transpose(1, 2).flatten(2))
         return x + self.fc2(F.gelu(self.fc1(self.final_layer_norm(x))))
 
