@@ -22,6 +22,7 @@ from datasets_catalog.unlabeled.collection import Collection
 from datasets_catalog.unlabeled.scan import Listing, open_collection, scan
 from separator.loading.reference import ModelReference
 from separator.teaching.settings import BOTH, DETECTOR, SEPARATOR
+from silence_detector.settings import WHISPER_BASE
 
 from ..migrations import ReleasedWorkspace, migrate
 from .choices import Choices
@@ -156,6 +157,12 @@ class Project:
             return []
         overrides = self.path(data.stem_overrides) if data.stem_overrides else None
         return find_stem_songs(self.path(data.stems), data.sources, overrides)
+
+    @property
+    def encoder(self) -> str:
+        """The detector's pretrained encoder: its name, its folder's full path, or nothing."""
+        name = self.settings.detector.encoder
+        return name if name in ("", WHISPER_BASE) else str(self.path(name))
 
     @property
     def training_data(self) -> Path:

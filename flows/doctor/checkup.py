@@ -15,7 +15,6 @@ from datasets_catalog.base.units import Seconds
 from datasets_catalog.workers.devices import as_device_error
 from datasets_catalog.workers.pool import available_cores
 from silence_detector.features.whisper import WhisperEncoder
-from silence_detector.settings import WHISPER_BASE
 from tacet_training.cards import cards_in_use
 from tacet_training.devices import choose_device, require_gpu, why_no_gpu
 from tacet_training.optimization import total_steps
@@ -124,10 +123,8 @@ class Checkup:
     def _training(self, stage: str) -> Iterator[Check]:
         """Take a few steps of a training stage on each device, and work out its whole time."""
         project, n_ranks, slowest_s = self._project, self._compute.n_ranks, 0.0
-        encoder = self._settings.detector.encoder
-        if stage == "train-detector" and encoder and stage in self._due:  # can it be had?
-            name = encoder if encoder == WHISPER_BASE else str(project.path(encoder))
-            WhisperEncoder.pretrained(name)
+        if stage == "train-detector" and project.encoder and stage in self._due:  # can it be had?
+            WhisperEncoder.pretrained(project.encoder)
         songs = sample_songs(project, self._scratch)
         n_all = len(project.splits.train) if self._settings.data.musdb else len(songs)
         for device in self._devices:

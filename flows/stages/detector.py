@@ -6,7 +6,6 @@ from datasets_catalog.audio.song_index import SongIndex
 from datasets_catalog.base.files import remove_partial_files
 from datasets_catalog.base.workspace import HELD_OUT_FILE, MODEL_FILE
 from datasets_catalog.held_out.gate import load_apart
-from silence_detector.settings import WHISPER_BASE
 
 from ..config.project import Project
 from .stage import Result, Stage, settings_inputs
@@ -26,9 +25,7 @@ def detector_stage(project: Project) -> Stage:
             require_gpu(settings.compute)
         remove_partial_files(folder)
         songs = load_apart(cache, splits.train, splits.valid, project.test_songs)
-        own = settings.detector
-        if own.encoder not in ("", WHISPER_BASE):
-            own = own.model_copy(update={"encoder": str(project.path(own.encoder))})
+        own = settings.detector.model_copy(update={"encoder": project.encoder})
         job = partial(train_detector, *songs, own, settings.compute, folder, fingerprint)
         return on_all_devices(job, settings.compute)
 
