@@ -20,10 +20,12 @@ def own_share(stems: Audio) -> Series:
     """Give the share of each stem's power that is no bleed, in each whole hop of 16 kHz mono."""
     n_hops, margin = stems.shape[1] // HOP_SAMPLES, (_FRAME_SAMPLES - HOP_SAMPLES) // 2
     share = np.ones((len(stems), n_hops), np.float32)
+    if n_hops < _BLOCK_HOPS:
+        return share
     padded = np.pad(stems, [(0, 0), (margin, margin + HOP_SAMPLES)])
     frames = sliding_window_view(padded, _FRAME_SAMPLES, axis=1)[:, ::HOP_SAMPLES]
     window = np.hanning(_FRAME_SAMPLES).astype(np.float32)
-    for start in range(0, n_hops, _BLOCK_HOPS) if n_hops >= _BLOCK_HOPS else ():
+    for start in range(0, n_hops, _BLOCK_HOPS):
         first = min(start, n_hops - _BLOCK_HOPS)
         block = slice(first, first + _BLOCK_HOPS)
         share[:, block] = _own_share(scipy.fft.rfft(frames[:, block] * window).transpose(2, 0, 1))
