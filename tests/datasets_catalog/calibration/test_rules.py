@@ -82,7 +82,7 @@ def test_measured_mistakes_and_the_margin_share_the_allowed_errors():
     songs = [passage(0.999, -40, 1078, name) for name in "abcd"] + [passage(0.999, -3, 158, "e")]
     assert safe_threshold(songs) == 0.5
     found = lowest_safe_threshold(songs, (), AUTO, 5)
-    assert found == pytest.approx(1 - (0.05 - 80 / 3080) / 0.95, abs=6e-4)
+    assert found == pytest.approx(1 - (0.05 - 80 / 3080) / 0.95, abs=5e-4)
 
 
 @pytest.mark.parametrize(("n_hops", "is_mined"), [(3, True), (60, False)])
